@@ -1,0 +1,1 @@
+//! BGP-4 messages and MRT records: bytes to values and back.
