@@ -74,6 +74,17 @@ impl Message {
         }
     }
 
+    /// The type in the message's header.
+    pub fn type_code(&self) -> u8 {
+        match self {
+            Self::Open(_) => OPEN,
+            Self::Update(_) => UPDATE,
+            Self::Notification(_) => NOTIFICATION,
+            Self::Keepalive => KEEPALIVE,
+            Self::RouteRefresh(_) => ROUTE_REFRESH,
+        }
+    }
+
     /// Appends a KEEPALIVE.
     pub fn encode_keepalive(out: &mut Vec<u8>) {
         let start = begin(out, KEEPALIVE);

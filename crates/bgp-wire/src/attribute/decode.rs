@@ -58,7 +58,7 @@ pub(crate) struct Decoded<'a> {
 
 pub(crate) fn decode<'a>(block: &'a [u8], codec: &Codec) -> Result<Decoded<'a>, Reset<'a>> {
     let mut decoded = Decoded::default();
-    decoded.attributes.0.reserve_exact(kept_len(block));
+    decoded.attributes.0.reserve_exact(block.len());
     let mut seen = [false; 256];
     let mut reader = Reader(block);
     while !reader.is_empty() {
@@ -88,15 +88,6 @@ pub(crate) fn decode<'a>(block: &'a [u8], codec: &Codec) -> Result<Decoded<'a>, 
         decoded.attributes.retain_communities(|community: &ExtendedCommunity| community.encapsulation().is_none());
     }
     Ok(decoded)
-}
-
-/// The length that the attributes will most likely have, so that they are allocated once and without slack.
-fn kept_len(block: &[u8]) -> usize {
-    let mut reader = Reader(block);
-    std::iter::from_fn(|| RawAttribute::read(&mut reader).ok())
-        .filter(|raw| !matches!(raw.code, Code::NEXT_HOP | Code::MP_REACH_NLRI | Code::MP_UNREACH_NLRI))
-        .map(|raw| raw.value.len() + if raw.value.len() > 255 { 4 } else { 3 })
-        .sum()
 }
 
 /// RFC 8092 §3.

@@ -281,11 +281,6 @@ impl Attributes {
             self.set_communities(&kept).expect("fewer communities fit where more did");
         }
     }
-
-    /// Gives back the spare room that edits leave, before the attributes are kept for long.
-    pub fn shrink_to_fit(&mut self) {
-        self.0.shrink_to_fit();
-    }
 }
 
 impl fmt::Debug for Attributes {
