@@ -1,0 +1,79 @@
+//! The sysctls that this crate sets, and their restoration.
+
+use std::{fs, io};
+
+const COMPATIBILITY_MODE: &str = "/proc/sys/net/ipv4/nexthop_compat_mode";
+const HASH_POLICIES: [&str; 2] =
+    ["/proc/sys/net/ipv4/fib_multipath_hash_policy", "/proc/sys/net/ipv6/fib_multipath_hash_policy"];
+
+/// Whether sysctls may be set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sysctls {
+    Allowed,
+    Forbidden,
+}
+
+/// A sysctl that holds our value until this is dropped.
+pub(super) struct Override {
+    path: &'static str,
+    default: &'static str,
+    ours: &'static str,
+}
+
+/// Writes `new` if the sysctl holds `old`: any other value is the operator's choice.
+fn swap(path: &str, old: &str, new: &str) -> io::Result<bool> {
+    let expected = fs::read_to_string(path)?.trim() == old;
+    if expected {
+        fs::write(path, new)?;
+    }
+    Ok(expected)
+}
+
+impl Drop for Override {
+    fn drop(&mut self) {
+        if let Err(error) = swap(self.path, self.ours, self.default) {
+            tracing::warn!(%error, "cannot set {} back to {}", self.path, self.default);
+        }
+    }
+}
+
+pub(super) struct Tuning {
+    sysctls: Sysctls,
+    hash_policies: Option<Vec<Override>>,
+}
+
+impl Tuning {
+    pub(super) fn new(sysctls: Sysctls) -> Self {
+        Self { sysctls, hash_policies: None }
+    }
+
+    /// Makes multipath routes hash ports as well as addresses, so that the flows between two hosts can be split.
+    pub(super) fn split_by_flow(&mut self) {
+        if self.hash_policies.is_none() {
+            self.hash_policies = Some(HASH_POLICIES.into_iter().filter_map(|path| self.set(path, "0", "1")).collect());
+        }
+    }
+
+    /// Keeps the kernel from announcing every route of a group that is replaced, while the result lives.
+    ///
+    /// Leaving compatibility mode off would hide the gateways of all routes on nexthop objects, zebra's too, from
+    /// programs that do not know those objects, as BIRD 2 does not. So it is off for the one write only.
+    pub(super) fn silence_routes(&mut self) -> Option<Override> {
+        self.set(COMPATIBILITY_MODE, "1", "0")
+    }
+
+    fn set(&mut self, path: &'static str, default: &'static str, ours: &'static str) -> Option<Override> {
+        if self.sysctls == Sysctls::Forbidden {
+            return None;
+        }
+        match swap(path, default, ours) {
+            Ok(swapped) => swapped.then(|| Override { path, default, ours }),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => {
+                tracing::warn!(%error, "cannot set {path} to {ours}; going on without setting sysctls");
+                self.sysctls = Sysctls::Forbidden;
+                None
+            }
+        }
+    }
+}
