@@ -1,0 +1,7 @@
+fn main() {
+    println!("cargo::rustc-check-cfg=cfg(test_data)");
+    println!("cargo::rerun-if-env-changed=WEIR_TEST_DATA");
+    if std::env::var_os("WEIR_TEST_DATA").is_some() {
+        println!("cargo::rustc-cfg=test_data");
+    }
+}

@@ -1,0 +1,13 @@
+mod counting;
+mod decoding;
+mod demand;
+mod faults;
+mod harness;
+mod limits;
+mod mutation;
+mod real_exports;
+mod runner;
+mod sampler;
+mod softflowd;
+mod tshark;
+mod wire;
