@@ -1,0 +1,110 @@
+//! One page of routes after export, and a neighbor's share of it.
+
+use std::sync::Arc;
+
+use bgp_wire::{Codec, Family, NextHop, Nlri, UpdateWriter};
+
+use super::offers::{Offer, OfferId, Offers};
+use crate::SourceId;
+use crate::bitmap::Page;
+
+struct Item {
+    id: u32,
+    nlri: Nlri,
+    offer: Option<OfferId>,
+}
+
+pub(super) struct Batch {
+    pub(super) page: u32,
+    /// The ids that were looked at.
+    pub(super) covers: Page,
+    offered: Page,
+    /// Sorted by offer, so that each run makes one UPDATE.
+    items: Vec<Item>,
+    offers: Vec<Offer>,
+}
+
+impl Batch {
+    pub(super) fn build(mut offers: Offers<'_>, page: u32, covers: Page) -> Self {
+        let mut items = Vec::with_capacity(covers.len());
+        items.extend(
+            covers.ids(page).filter_map(|id| Some(Item { id, nlri: offers.nlri(id)?, offer: offers.offer(id) })),
+        );
+        items.sort_by_key(|item| item.offer);
+        let mut offered = Page::EMPTY;
+        items.iter().filter(|item| item.offer.is_some()).for_each(|item| offered.insert(item.id));
+        Self { page, covers, offered, items, offers: offers.into_offers() }
+    }
+
+    /// All that is offered, less the neighbor's own routes.
+    pub(super) fn offered_to(&self, neighbor: SourceId) -> Page {
+        let mut offered = self.offered;
+        if self.offers.iter().any(|offer| offer.source == neighbor) {
+            let own = self.runs().filter(|(offer, _)| offer.source == neighbor).flat_map(|(_, items)| items);
+            own.for_each(|item| offered.remove(item.id));
+        }
+        offered
+    }
+
+    fn runs(&self) -> impl Iterator<Item = (&Offer, &[Item])> {
+        let runs = self.items.chunk_by(|a, b| a.offer == b.offer);
+        runs.filter_map(|run| Some((&self.offers[run[0].offer?.0 as usize], run)))
+    }
+}
+
+struct Share {
+    batch: Arc<Batch>,
+    announce: Page,
+    withdraw: Page,
+    own_next_hop: Option<NextHop>,
+}
+
+/// UPDATEs for one neighbor, not yet in bytes. It is small, and can be encoded on the thread that writes them.
+pub struct Outgoing {
+    family: Family,
+    /// `None` for the End-of-RIB marker.
+    share: Option<Box<Share>>,
+}
+
+impl Outgoing {
+    pub(super) fn routes(
+        family: Family,
+        batch: Arc<Batch>,
+        announce: Page,
+        withdraw: Page,
+        own: Option<NextHop>,
+    ) -> Self {
+        Self { family, share: Some(Box::new(Share { batch, announce, withdraw, own_next_hop: own })) }
+    }
+
+    pub(super) fn end_of_rib(family: Family) -> Self {
+        Self { family, share: None }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.share.as_ref().is_some_and(|share| share.announce.is_empty() && share.withdraw.is_empty())
+    }
+
+    /// Appends the messages and returns their number. `codec` is the one in the neighbor's [`Export`](crate::Export).
+    pub fn encode(&self, codec: &Codec, out: &mut Vec<u8>) -> usize {
+        let mut writer = UpdateWriter::new(codec, self.family, out);
+        let Some(share) = &self.share else {
+            writer.end_of_rib();
+            return 1;
+        };
+        // Announcements go first: with Add-Path they may be what replaces the withdrawn paths.
+        let mut messages = 0;
+        for (offer, run) in share.batch.runs() {
+            let mut nlri = run.iter().filter(|item| share.announce.contains(item.id)).map(|item| item.nlri).peekable();
+            if let (Some(_), Some(next_hop)) = (nlri.peek(), offer.route.next_hop.or(share.own_next_hop)) {
+                let written = writer.announce(&offer.route.attributes, &next_hop, nlri);
+                messages += written.expect("only routes that fit are offered");
+            }
+        }
+        if !share.withdraw.is_empty() {
+            let withdrawn = share.batch.items.iter().filter(|item| share.withdraw.contains(item.id));
+            messages += writer.withdraw(withdrawn.map(|item| item.nlri));
+        }
+        messages
+    }
+}

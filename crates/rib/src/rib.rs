@@ -1,0 +1,217 @@
+//! Everything that changes the RIB, and the polls that take its output.
+
+use std::borrow::Cow;
+use std::net::Ipv4Addr;
+
+use bgp_wire::{Asn, Attributes, Family, NextHop, Nlri, Update};
+
+use crate::export::{AdjRibsOut, Export, Outgoing, Rules};
+use crate::forwarding::{Forwarding, ForwardingChange};
+use crate::import::{Import, Importer, LimitExceeded};
+use crate::next_hops::Resolver;
+use crate::routes::Routes;
+use crate::slab::Slab;
+use crate::source::{Source, SourceId, SourceState};
+use crate::sweep::{Progress, Sweep};
+use crate::table::Table;
+use crate::{FAMILIES, family_index, prefix_index};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Settings {
+    pub asn: Asn,
+    pub router_id: Ipv4Addr,
+    pub cluster_id: Ipv4Addr,
+    pub always_compare_med: bool,
+    /// The most next hops that one prefix is forwarded over.
+    pub max_paths: usize,
+}
+
+/// What the families share.
+pub(crate) struct Store {
+    pub(crate) settings: Settings,
+    pub(crate) sources: Slab<SourceState>,
+    pub(crate) routes: Routes,
+}
+
+impl Store {
+    #[inline]
+    pub(crate) fn source(&self, id: SourceId) -> &SourceState {
+        &self.sources[id.0.into()]
+    }
+}
+
+pub struct Rib {
+    pub(crate) store: Store,
+    pub(crate) tables: [Table; FAMILIES.len()],
+    pub(crate) outs: [AdjRibsOut; FAMILIES.len()],
+    forwarding: Forwarding,
+    sweep: Sweep,
+    over_limit: Vec<(SourceId, LimitExceeded)>,
+}
+
+impl Rib {
+    /// With `forwarding`, the caller undertakes to call [`Rib::poll_forwarding`].
+    pub fn new(settings: Settings, forwarding: bool) -> Self {
+        Self {
+            store: Store { settings, sources: Slab::default(), routes: Routes::default() },
+            tables: FAMILIES.map(|family| Table::new(family, forwarding)),
+            outs: Default::default(),
+            forwarding: Forwarding::default(),
+            sweep: Sweep::default(),
+            over_limit: Vec::new(),
+        }
+    }
+
+    /// After a new cluster ID, call [`Rib::set_export`] for each neighbor; after a new AS or router ID, reset them.
+    pub fn configure(&mut self, settings: Settings) {
+        let old = std::mem::replace(&mut self.store.settings, settings);
+        if old != self.store.settings {
+            let causes = self.sweep.request();
+            causes.everything = true;
+            causes.reimport.extend(self.store.sources.iter().map(|(id, _)| SourceId(id as u16)));
+        }
+    }
+
+    /// `None` when there are 65,536 sources already.
+    pub fn add_source(&mut self, source: Source, import: Import) -> Option<SourceId> {
+        let state = SourceState { source, import, counts: Default::default(), gone: false };
+        (self.store.sources.len() <= u16::MAX.into()).then(|| SourceId(self.store.sources.insert(state) as u16))
+    }
+
+    /// Withdraws all the source's paths and stops exporting to it. The id must not be used again.
+    pub fn remove_source(&mut self, id: SourceId) {
+        self.store.sources[id.0.into()].gone = true;
+        self.over_limit.retain(|(source, _)| *source != id);
+        self.outs.iter_mut().zip(&mut self.tables).for_each(|(out, table)| out.remove(table, id));
+        self.sweep.request();
+    }
+
+    /// Runs what the source has sent through new rules, if they are new.
+    pub fn set_import(&mut self, id: SourceId, import: Import) {
+        if self.store.source(id).import != import {
+            self.store.sources[id.0.into()].import = import;
+            self.sweep.request().reimport.insert(id);
+        }
+    }
+
+    /// Starts sending the source routes, or sends it the difference that new rules make. The families and the codec
+    /// cannot change.
+    pub fn set_export(&mut self, id: SourceId, export: &Export) {
+        self.distribute();
+        for index in export.families.iter().copied().filter_map(family_index) {
+            let family = FAMILIES[index];
+            let rules = Rules::new(&self.store.settings, family, self.store.source(id).source.relation, export);
+            self.outs[index].configure(&mut self.tables[index], id, rules, export.own_next_hop(family));
+        }
+    }
+
+    /// Answers a ROUTE-REFRESH.
+    pub fn refresh(&mut self, id: SourceId, family: Family) {
+        family_index(family).into_iter().for_each(|index| self.outs[index].refresh(&self.tables[index], id));
+    }
+
+    pub fn update(&mut self, id: SourceId, update: &Update, resolver: &dyn Resolver) {
+        for list in update.withdrawn.iter().filter(|list| FAMILIES.contains(&list.family())) {
+            list.iter().for_each(|nlri| self.withdraw(id, nlri));
+        }
+        for announced in update.announced.iter().filter(|announced| FAMILIES.contains(&announced.nlri.family())) {
+            self.announce(id, &update.attributes, announced.next_hop, announced.nlri.iter(), resolver);
+        }
+    }
+
+    /// Adds or replaces paths, all of one family. Without a next hop they lead to this router.
+    pub fn announce(
+        &mut self,
+        id: SourceId,
+        attributes: &Attributes,
+        next_hop: Option<NextHop>,
+        destinations: impl IntoIterator<Item = Nlri>,
+        resolver: &dyn Resolver,
+    ) {
+        let mut importer = Importer::new(id, Cow::Borrowed(attributes), next_hop);
+        for nlri in destinations {
+            let (index, route) = (prefix_index(nlri.prefix), importer.route(&mut self.store, nlri.prefix, resolver));
+            self.tables[index].announce(&mut self.store, nlri.prefix, id, nlri.path_id, route);
+            if self.check_limit(id, index) {
+                self.withdraw(id, nlri);
+                break;
+            }
+        }
+        importer.finish(&mut self.store.routes);
+    }
+
+    pub fn withdraw(&mut self, id: SourceId, nlri: Nlri) {
+        self.tables[prefix_index(nlri.prefix)].withdraw(&mut self.store, nlri.prefix, id, nlri.path_id);
+    }
+
+    /// A source that has passed its limit, and whose session should end.
+    pub fn poll_over_limit(&mut self) -> Option<(SourceId, LimitExceeded)> {
+        self.over_limit.pop()
+    }
+
+    /// The resolver's answers may have changed.
+    pub fn resolve_again(&mut self, resolver: &dyn Resolver) {
+        let changed = self.store.routes.next_hops.refresh(resolver);
+        if !changed.is_empty() {
+            self.sweep.request().next_hops.extend(changed);
+        }
+    }
+
+    /// Does a few milliseconds of whatever has to walk the table. False when there is nothing left.
+    pub fn work(&mut self, resolver: &dyn Resolver) -> bool {
+        let progress = self.sweep.advance(&mut self.store, &mut self.tables, resolver);
+        // The journal names sources and ids that are freed below.
+        self.distribute();
+        let mut worked = !matches!(progress, Progress::Idle);
+        if let Progress::Finished(reimported) = progress {
+            self.finish_pass(|id| reimported.contains(&id));
+        }
+        for (out, table) in self.outs.iter_mut().zip(&mut self.tables) {
+            worked |= out.advance(&self.store, table);
+            worked |= table.reclaim(|unit, page| out.advertised(unit, page));
+        }
+        worked
+    }
+
+    /// Looks at the neighbor's next page of changes. The result may be empty even so; `None` means that it has all.
+    pub fn poll_updates(&mut self, id: SourceId) -> Option<Outgoing> {
+        self.distribute();
+        self.outs.iter_mut().zip(&mut self.tables).find_map(|(out, table)| out.poll(&self.store, table, id))
+    }
+
+    /// The kernel's next page of changes in each family, which may be empty; `None` means that it has all.
+    pub fn poll_forwarding(&mut self) -> Option<Vec<ForwardingChange>> {
+        let (mut changes, mut any) = (Vec::new(), false);
+        for table in &mut self.tables {
+            any |= self.forwarding.poll(&mut self.store, table, &mut changes);
+        }
+        any.then_some(changes)
+    }
+
+    fn distribute(&mut self) {
+        self.outs.iter_mut().zip(&mut self.tables).for_each(|(out, table)| out.distribute(&mut self.store, table));
+    }
+
+    #[inline]
+    fn check_limit(&mut self, id: SourceId, index: usize) -> bool {
+        let state = self.store.source(id);
+        let Some(limit) = state.import.limit.filter(|limit| state.counts[index].of(limit.tally) > limit.limit) else {
+            return false;
+        };
+        if self.over_limit.iter().all(|(source, _)| *source != id) {
+            self.over_limit.push((id, LimitExceeded { family: FAMILIES[index], limit: limit.limit }));
+        }
+        true
+    }
+
+    fn finish_pass(&mut self, reimported: impl Fn(SourceId) -> bool) {
+        for id in self.store.sources.iter().map(|(id, _)| SourceId(id as u16)).collect::<Vec<_>>() {
+            let state = self.store.source(id);
+            if state.gone && state.counts.iter().all(|counts| counts.received == 0) {
+                self.store.sources.remove(id.0.into());
+            } else if !state.gone && reimported(id) {
+                (0..FAMILIES.len()).any(|index| self.check_limit(id, index));
+            }
+        }
+    }
+}

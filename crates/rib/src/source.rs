@@ -1,0 +1,72 @@
+//! Where paths come from.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use bgp_wire::Asn;
+
+use crate::{FAMILIES, Import};
+
+/// One session, or another origin of paths. A neighbor gets a new id each time it comes up, so the paths of its last
+/// session can be swept at leisure.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SourceId(pub(crate) u16);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Relation {
+    /// This router: originated and redistributed routes.
+    Local,
+    /// A peer in a loaded MRT file. It ranks and is exported as an external one.
+    Recorded,
+    External,
+    Internal,
+    /// An internal neighbor that we reflect routes for.
+    Client,
+}
+
+impl Relation {
+    pub fn is_internal(self) -> bool {
+        matches!(self, Self::Internal | Self::Client)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Source {
+    /// What the operator calls it.
+    pub name: String,
+    pub relation: Relation,
+    pub address: IpAddr,
+    pub asn: Asn,
+    pub router_id: Ipv4Addr,
+}
+
+/// Which of a source's paths to count.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Tally {
+    Received,
+    Accepted,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub received: u32,
+    pub accepted: u32,
+    pub advertised: u32,
+}
+
+impl Counts {
+    pub(crate) fn of(&self, tally: Tally) -> u32 {
+        match tally {
+            Tally::Received => self.received,
+            Tally::Accepted => self.accepted,
+        }
+    }
+}
+
+pub(crate) struct SourceState {
+    pub(crate) source: Source,
+    pub(crate) import: Import,
+    /// `advertised` is left at 0 here.
+    pub(crate) counts: [Counts; FAMILIES.len()],
+    /// The source has ended, and lasts only until its paths are swept.
+    pub(crate) gone: bool,
+}

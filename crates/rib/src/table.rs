@@ -1,0 +1,261 @@
+//! The Adj-RIBs-In and the Loc-RIB of one family, and the record of what changed in them.
+
+use bgp_wire::Family;
+use ipnet::IpNet;
+
+use crate::bitmap::{Bitmap, Page};
+use crate::decision::{self, Candidate, Candidates, Rank, Step};
+use crate::forwarding::HopSetId;
+use crate::paths::{PathId, Paths};
+use crate::prefixes::{PrefixId, Prefixes};
+use crate::rib::Store;
+use crate::routes::{RouteId, Standing};
+use crate::{SourceId, family_index};
+
+/// What a bitmap of changes or advertisements counts in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Unit {
+    Prefix,
+    Path,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Entry {
+    pub(crate) best: Option<PathId>,
+    /// What the kernel was last told.
+    pub(crate) installed: Option<HopSetId>,
+}
+
+/// A best path that was replaced by one with the same AS path, so that many neighbors may see no difference.
+pub(crate) struct Superseded {
+    pub(crate) prefix: PrefixId,
+    /// Holds a reference.
+    pub(crate) route: RouteId,
+    pub(crate) source: SourceId,
+}
+
+/// What changed since export last looked.
+#[derive(Default)]
+pub(crate) struct Journal {
+    /// Prefixes with a new best path.
+    pub(crate) prefixes: Bitmap,
+    pub(crate) superseded: Vec<Superseded>,
+    /// Paths that changed. Kept only while some neighbor takes more than the best.
+    pub(crate) paths: Option<Bitmap>,
+    /// Paths whose place in the order may have changed. Kept only while some neighbor takes the best few.
+    pub(crate) reordered: Option<Bitmap>,
+}
+
+pub(crate) struct Table {
+    pub(crate) family: Family,
+    pub(crate) prefixes: Prefixes,
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) paths: Paths,
+    pub(crate) journal: Journal,
+    /// Prefixes whose next hops the kernel may not have. Kept only while routes are installed.
+    pub(crate) unforwarded: Option<Bitmap>,
+    /// Per [`Unit`], the ids that were seen dead and may be freed once nobody needs them.
+    dead: [Bitmap; 2],
+    /// The pages of `dead` that are worth another look.
+    reclaimable: std::collections::BTreeSet<(Unit, u32)>,
+}
+
+impl Table {
+    pub(crate) fn new(family: Family, forwarding: bool) -> Self {
+        Self {
+            family,
+            prefixes: Prefixes::new(family),
+            entries: Vec::new(),
+            paths: Paths::default(),
+            journal: Journal::default(),
+            unforwarded: forwarding.then(Bitmap::default),
+            dead: Default::default(),
+            reclaimable: Default::default(),
+        }
+    }
+
+    /// One more than the highest id there has been.
+    pub(crate) fn end(&self, unit: Unit) -> u32 {
+        match unit {
+            Unit::Prefix => self.entries.len() as u32,
+            Unit::Path => self.paths.end(),
+        }
+    }
+
+    pub(crate) fn announce(
+        &mut self,
+        store: &mut Store,
+        prefix: IpNet,
+        source: SourceId,
+        path_id: u32,
+        route: RouteId,
+    ) {
+        let prefix = self.prefixes.intern(prefix);
+        if prefix.0 as usize == self.entries.len() {
+            self.entries.push(Entry::default());
+            self.paths.add_list();
+        }
+        // Any withdrawn path's place will do, and taking it bounds what a neighbor that stopped reading can pin.
+        let vacant = || self.paths.of(prefix).find(|(_, path)| path.route.is_none()).map(|(id, _)| id);
+        let id = self.find(prefix, source, path_id).or_else(vacant).unwrap_or_else(|| self.paths.link(prefix, source));
+        (self.paths[id].source, self.paths[id].path_id) = (source, path_id);
+        self.replace(store, prefix, id, Some(route));
+    }
+
+    pub(crate) fn withdraw(&mut self, store: &mut Store, prefix: IpNet, source: SourceId, path_id: u32) {
+        if let Some(prefix) = self.prefixes.id(prefix)
+            && let Some(id) = self.find(prefix, source, path_id)
+        {
+            self.replace(store, prefix, id, None);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn find(&self, prefix: PrefixId, source: SourceId, path_id: u32) -> Option<PathId> {
+        let mut live = self.paths.of(prefix).filter(|(_, path)| path.route.is_some());
+        live.find(|(_, path)| (path.source, path.path_id) == (source, path_id)).map(|(id, _)| id)
+    }
+
+    /// Gives a path another route, or withdraws it. Every change of a path comes through here.
+    pub(crate) fn replace(&mut self, store: &mut Store, prefix: PrefixId, id: PathId, new: Option<RouteId>) {
+        let before = self.best(prefix);
+        let path = &mut self.paths[id];
+        let old = std::mem::replace(&mut path.route, new);
+        if old == new {
+            return;
+        }
+        let was_usable = std::mem::replace(&mut path.usable, new.is_some_and(|new| store.routes.is_usable(new)));
+        let rank =
+            |route: Option<RouteId>, usable: bool| route.filter(|_| usable).map(|route| store.routes[route].rank);
+        let foremost = [rank(old, was_usable), rank(new, path.usable)].into_iter().flatten().min();
+
+        let accepted = |route: Option<RouteId>| route.is_some_and(|id| store.routes[id].standing != Standing::Rejected);
+        let (was_accepted, is_accepted) = (accepted(old), accepted(new));
+        let counts = &mut store.sources[path.source.0.into()].counts[family_index(self.family).unwrap_or(0)];
+        counts.received = counts.received + u32::from(new.is_some()) - u32::from(old.is_some());
+        counts.accepted = counts.accepted + u32::from(is_accepted) - u32::from(was_accepted);
+
+        if let Some(foremost) = foremost {
+            self.journal.paths.iter_mut().for_each(|paths| paths.insert(id.0));
+            self.settle(store, prefix, before, Some(foremost));
+        }
+        new.into_iter().for_each(|new| store.routes.retain(new));
+        old.into_iter().for_each(|old| store.routes.release(old));
+        if new.is_none() {
+            match self.journal.paths {
+                Some(_) => self.bury(Unit::Path, id.0),
+                None => self.free_path(prefix, id),
+            }
+        }
+    }
+
+    /// Decides a prefix again after something outside the table changed, such as the metric of a next hop.
+    pub(crate) fn reconsider(&mut self, store: &mut Store, prefix: PrefixId) {
+        let outdated = self
+            .paths
+            .of(prefix)
+            .filter(|(_, path)| path.usable != path.route.is_some_and(|route| store.routes.is_usable(route)));
+        for id in outdated.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.paths[id].usable ^= true;
+            self.journal.paths.iter_mut().for_each(|paths| paths.insert(id.0));
+        }
+        self.settle(store, prefix, self.best(prefix), None);
+    }
+
+    /// `changed` is the better rank that the changed path had before or has now, if only one path changed.
+    fn settle(
+        &mut self,
+        store: &mut Store,
+        prefix: PrefixId,
+        before: Option<(RouteId, SourceId)>,
+        changed: Option<Rank>,
+    ) {
+        if let Some(reordered) = &mut self.journal.reordered {
+            self.paths.of(prefix).for_each(|(id, _)| reordered.insert(id.0));
+        }
+        if before.zip(changed).is_some_and(|((best, _), changed)| store.routes[best].rank < changed) {
+            return;
+        }
+        self.entries[prefix.0 as usize].best = self.tied(store, prefix, Step::PathId).first().map(|best| best.id);
+        self.unforwarded.iter_mut().for_each(|unforwarded| unforwarded.insert(prefix.0));
+        let as_path = |route: RouteId| store.routes[route].attributes.as_path();
+        match (before, self.best(prefix)) {
+            (before, after) if before == after => {}
+            (Some((route, source)), Some((new, _))) if as_path(route) == as_path(new) => {
+                store.routes.retain(route);
+                self.journal.superseded.push(Superseded { prefix, route, source });
+            }
+            _ => self.journal.prefixes.insert(prefix.0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn best(&self, prefix: PrefixId) -> Option<(RouteId, SourceId)> {
+        let path = &self.paths[self.entries[prefix.0 as usize].best?];
+        Some((path.route?, path.source))
+    }
+
+    /// The paths that take part in the decision.
+    #[inline]
+    pub(crate) fn candidates<'a>(&self, store: &'a Store, prefix: PrefixId) -> Candidates<'a> {
+        let mut candidates = Candidates::new();
+        for (id, path) in self.paths.of(prefix).filter(|(_, path)| path.usable) {
+            if let (Some(route), state) = (path.route, store.source(path.source))
+                && !state.gone
+            {
+                let route = &store.routes[route];
+                let metric = store.routes.next_hops.metric(route.hop).unwrap_or(u32::MAX);
+                candidates.push(Candidate { id, route, source: &state.source, metric, path_id: path.path_id });
+            }
+        }
+        candidates
+    }
+
+    /// The paths that are still level after a step.
+    #[inline]
+    pub(crate) fn tied<'a>(&self, store: &'a Store, prefix: PrefixId, last: Step) -> Candidates<'a> {
+        let mut candidates = self.candidates(store, prefix);
+        decision::narrow(&mut candidates, last, store.settings.always_compare_med);
+        candidates
+    }
+
+    fn free_path(&mut self, prefix: PrefixId, id: PathId) {
+        self.paths.unlink(prefix, id);
+        if self.paths.of(prefix).next().is_none() {
+            self.bury(Unit::Prefix, prefix.0);
+        }
+    }
+
+    fn bury(&mut self, unit: Unit, id: u32) {
+        self.dead[unit as usize].insert(id);
+        self.reclaimable.insert((unit, id / crate::bitmap::PAGE_LEN));
+    }
+
+    /// A neighbor or the kernel has caught up with a page, and may have let go of its dead.
+    pub(crate) fn caught_up(&mut self, unit: Unit, page: u32) {
+        if !self.dead[unit as usize].page(page).is_empty() {
+            self.reclaimable.insert((unit, page));
+        }
+    }
+
+    /// Frees the dead ids of one page, except those that `advertised` returns. False if there was no such page.
+    pub(crate) fn reclaim(&mut self, advertised: impl Fn(Unit, u32) -> Page) -> bool {
+        let Some((unit, page)) = self.reclaimable.pop_last() else { return false };
+        let dead = self.dead[unit as usize].take(page);
+        let mut held = dead & advertised(unit, page);
+        for id in (dead - held).ids(page) {
+            // An id may have come back to life since it was buried.
+            match unit {
+                Unit::Path if self.paths[PathId(id)].route.is_some() => {}
+                Unit::Path => {
+                    self.paths.prefix_of(PathId(id)).into_iter().for_each(|of| self.free_path(of, PathId(id)))
+                }
+                Unit::Prefix if self.paths.of(PrefixId(id)).next().is_some() => {}
+                Unit::Prefix if self.entries[id as usize].installed.is_some() => held.insert(id),
+                Unit::Prefix => self.prefixes.remove(PrefixId(id)),
+            }
+        }
+        self.dead[unit as usize].merge(page, &held);
+        true
+    }
+}
