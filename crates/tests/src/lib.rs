@@ -1,0 +1,20 @@
+//! Brings containerlab topologies up as network namespaces, and drives what runs in them.
+//!
+//! A [`Topology`] comes from a file or from code, a [`Lab`] is one that runs, and a [`Node`] is one of its machines.
+//! [`router`] reads and reconfigures the routing daemons, and [`peer`] is a BGP speaker that follows a script.
+
+mod binary;
+mod lab;
+mod namespace;
+mod node;
+pub mod peer;
+mod process;
+pub mod router;
+mod topology;
+
+pub use lab::Lab;
+pub use namespace::Namespaces;
+pub use node::Node;
+pub use process::Usage;
+pub use rustix::process::Signal;
+pub use topology::{NodeSpec, Topology};

@@ -1,0 +1,39 @@
+//! What `/proc` says about processes.
+
+use std::fs;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+/// What a process has used so far.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// User and system time of all its threads.
+    pub cpu: Duration,
+    /// The most memory that was ever resident.
+    pub peak_bytes: u64,
+}
+
+pub(crate) fn all() -> impl Iterator<Item = u32> {
+    fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+}
+
+/// A numeric field of `/proc/PID/stat`, numbered as in proc(5).
+fn stat(pid: u32, field: usize) -> Option<u64> {
+    let line = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    line.rsplit_once(") ")?.1.split(' ').nth(field - 3)?.parse().ok()
+}
+
+pub(crate) fn child_of(parent: u32) -> Option<u32> {
+    all().find(|&pid| stat(pid, 4) == Some(parent.into()))
+}
+
+pub(crate) fn usage(pid: u32) -> Result<Usage> {
+    let (user, system) = stat(pid, 14).zip(stat(pid, 15)).context("the process has ended")?;
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    Ok(Usage {
+        cpu: Duration::from_millis((user + system) * 1000 / rustix::param::clock_ticks_per_second()),
+        peak_bytes: peak.context("the process has ended")?.trim().parse::<u64>()? * 1024,
+    })
+}

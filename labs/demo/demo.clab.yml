@@ -1,0 +1,54 @@
+# Weir as the border router of AS 64512, with two providers that also carry each other's prefix.
+#
+#   client --- weir --+-- bird   AS 64500, 198.51.100.0/24
+#                     |    |
+#                     +-- frr    AS 64501, 192.0.2.0/24
+name: demo
+
+topology:
+  defaults:
+    kind: linux
+    image: weir-lab
+    sysctls:
+      net.ipv4.ip_forward: 1
+      net.ipv4.conf.all.rp_filter: 0
+      net.ipv4.conf.default.rp_filter: 0
+
+  nodes:
+    client:
+      exec:
+        - ip address add 203.0.113.10/24 dev eth1
+        - ip route replace default via 203.0.113.1
+
+    weir:
+      cmd: weir run --config /etc/weir/weir.toml
+      binds:
+        - weir.toml:/etc/weir/weir.toml
+      exec:
+        - ip address add 10.0.1.1/24 dev eth1
+        - ip address add 10.0.2.1/24 dev eth2
+        - ip address add 203.0.113.1/24 dev eth3
+
+    bird:
+      cmd: bird -f -c /etc/bird/bird.conf
+      binds:
+        - bird.conf:/etc/bird/bird.conf
+      exec:
+        - ip address add 10.0.1.2/24 dev eth1
+        - ip address add 10.0.3.1/24 dev eth2
+        - ip address add 198.51.100.1/32 dev lo
+
+    frr:
+      cmd: sh -c '/usr/lib/frr/zebra -d -f /dev/null && exec /usr/lib/frr/bgpd --log stdout'
+      binds:
+        - frr.conf:/etc/frr/bgpd.conf
+      exec:
+        - ip address add 10.0.2.2/24 dev eth1
+        - ip address add 10.0.3.2/24 dev eth2
+        - ip address add 192.0.2.1/32 dev lo
+
+  links:
+    - endpoints: ["weir:eth1", "bird:eth1"]
+    - endpoints: ["weir:eth2", "frr:eth1"]
+    - endpoints: ["weir:eth3", "client:eth1"]
+    - endpoints: ["bird:eth2", "frr:eth2"]
