@@ -1,4 +1,5 @@
-//! Measures a million IPv4 routes in a network namespace of its own.
+//! Measures a table in a network namespace of its own. The argument is a file with one prefix per line, all of one
+//! family; without it, a million consecutive /24s are used.
 
 #[path = "../tests/kernel/namespace.rs"]
 mod namespace;
@@ -7,15 +8,10 @@ use std::sync::mpsc;
 use std::time::Instant;
 
 use fib_sync::{Change, Fib, FibConfig, GroupId, Monitor, MonitorConfig, Protocol, TableId, lookup};
+use ipnet::IpNet;
 use namespace::{eventually, gateway, ip, nth_prefix, route};
 
-const ROUTES: u32 = 1_000_000;
-const BATCH: u32 = 4000;
-
-/// Spreads the routes over every fourth /24, in an order that jumps about within each run of 4,096.
-fn prefix(n: u32) -> ipnet::IpNet {
-    nth_prefix(4 * (n & !0xfff | n.wrapping_mul(1237) & 0xfff))
-}
+const BATCH: usize = 4000;
 
 fn field(file: &str, index: usize) -> u64 {
     std::fs::read_to_string(file).map_or(0, |text| text.split_whitespace().nth(index).unwrap().parse().unwrap())
@@ -44,52 +40,60 @@ impl Writer {
         self.1.recv().unwrap();
     }
 
-    fn set_group(&self, id: u32, link: u32) {
-        self.apply(vec![Change::Group(GroupId(id), vec![gateway(&format!("10.0.{link}.2"), link)])]);
+    fn set_group(&self, table: &[IpNet], link: u32) {
+        let address = if table[0].addr().is_ipv4() { format!("10.0.{link}.2") } else { "fe80::2".into() };
+        self.apply(vec![Change::Group(GroupId(1), vec![gateway(&address, link)])]);
     }
 
-    fn set_all(&self, group: Option<u32>) {
-        for first in (0..ROUTES).step_by(BATCH as usize) {
-            self.apply((first..first + BATCH).map(|n| route(prefix(n), group)).collect());
+    fn set_all(&self, table: &[IpNet], group: Option<u32>) {
+        for batch in table.chunks(BATCH) {
+            self.apply(batch.iter().map(|prefix| route(*prefix, group)).collect());
         }
     }
 }
 
 fn main() {
-    if !namespace::enter(&[]) {
+    let file = std::env::args().nth(1);
+    if !namespace::enter(file.as_deref().as_slice()) {
         return;
     }
+    let text = file.map(|file| std::fs::read_to_string(file).expect("a readable file"));
+    let table: &[IpNet] = &match &text {
+        Some(text) => text.lines().map(|line| line.parse().expect("a prefix on each line")).collect::<Vec<_>>(),
+        None => (0..1_000_000).map(nth_prefix).collect(),
+    };
+    let sample = table[table.len() / 2];
     let _monitor = Monitor::spawn(MonitorConfig::default(), drop).unwrap();
-    let held = |n| lookup(TableId::MAIN, prefix(n)).unwrap().is_some();
+    let held = || lookup(TableId::MAIN, sample).unwrap().is_some();
     let writer = Writer::new();
-    writer.set_group(1, 1);
-    measure("install", || writer.set_all(Some(1)));
-    measure("replace their group", || writer.set_group(1, 2));
-    measure("look one up", || assert!(held(ROUTES / 2)));
+    writer.set_group(table, 1);
+    measure("install", || writer.set_all(table, Some(1)));
+    measure("replace their group", || writer.set_group(table, 2));
+    measure("look one up", || assert!(held()));
     measure("restore one deleted by hand", || {
-        ip(&format!("route del {}", prefix(7)));
-        eventually("it is back", || held(7));
+        ip(&format!("route del {sample}"));
+        eventually("it is back", held);
     });
     ip("link set p2 down");
     eventually("they are gone", || writer.0.status().installed == 0);
     measure("restore all when carrier returns", || {
         ip("link set p2 up");
-        eventually("they are back", || writer.0.status().installed == ROUTES as usize);
+        eventually("they are back", || writer.0.status().installed == table.len());
     });
     let as_foreign = MonitorConfig { protocol: Protocol(180), ..MonitorConfig::default() };
     let (_, kernel) = measure("read them as another daemon's", || Monitor::spawn(as_foreign, drop).unwrap());
-    assert!(kernel.all_sources().count() >= ROUTES as usize);
+    assert!(kernel.all_sources().count() >= table.len());
     drop(writer);
     let writer = measure("adopt them after a restart", Writer::new);
-    writer.set_group(1, 1);
-    measure("move each to another group", || writer.set_all(Some(1)));
+    writer.set_group(table, 1);
+    measure("move each to another group", || writer.set_all(table, Some(1)));
     measure("sweep, and compare all with the kernel", || {
         writer.apply(vec![Change::Sweep]);
         eventually("the sweep is done", || writer.0.status().idle);
     });
-    measure("withdraw one by one", || writer.set_all(None));
-    writer.set_all(Some(1));
-    assert_eq!((writer.0.status().installed, writer.0.status().last_error), (ROUTES as usize, None));
+    measure("withdraw one by one", || writer.set_all(table, None));
+    writer.set_all(table, Some(1));
+    assert_eq!((writer.0.status().installed, writer.0.status().last_error), (table.len(), None));
     measure("stop", || writer.0.stop().unwrap());
-    assert!(!held(0));
+    assert!(!held());
 }

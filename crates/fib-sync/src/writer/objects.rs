@@ -12,7 +12,7 @@ use crate::netlink::message::{CREATE, EXCLUSIVE, REPLACE, Refusal};
 use crate::netlink::nexthop::{self, Nexthop, NexthopId, Shape};
 use crate::netlink::socket::Socket;
 
-/// Zebra's ids end below 2^28.
+/// Zebra ignores nexthops from 2^28 on. Lower ones it adopts as its own, and undoes our changes to them.
 const FIRST_ID: u32 = 1 << 30;
 const SERIAL_BITS: u32 = 22;
 
