@@ -1,0 +1,94 @@
+//! What one decision did, and what the operator can see of it.
+
+use std::{collections::BTreeMap, fmt};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::{Bps, LinkName, Reason, UnixTime};
+
+/// One update: a prefix's steering starts, changes or ends.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Move {
+    pub prefix: IpNet,
+    /// `None` returns the prefix to BGP.
+    pub to: Option<LinkName>,
+    pub reason: Reason,
+}
+
+impl Move {
+    /// Brings a table of the steered prefixes up to date.
+    pub fn apply(&self, steered: &mut BTreeMap<IpNet, LinkName>) {
+        match &self.to {
+            Some(link) => steered.insert(self.prefix, link.clone()),
+            None => steered.remove(&self.prefix),
+        };
+    }
+}
+
+/// The best plan found with a certain number of updates, as predicted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FrontPoint {
+    pub updates: usize,
+    pub imbalance: f64,
+    pub cost: f64,
+    /// With the billing objective: the monthly bill if these loads lasted.
+    pub bill: Option<f64>,
+    pub overload_bps: Bps,
+    pub chosen: bool,
+}
+
+/// What is expected of one link in the coming interval.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkOutlook {
+    pub link: LinkName,
+    /// With the steering as it stands after the decision.
+    pub predicted_bps: Bps,
+    /// Under plain BGP.
+    pub bgp_bps: Bps,
+    /// The usual error of the prediction.
+    pub noise_bps: Bps,
+    /// The 95th percentile of the billing month so far.
+    pub percentile_bps: Bps,
+    /// With the billing objective: the percentile aimed at.
+    pub level_bps: Option<Bps>,
+    /// Whether the link is spending its free 5%.
+    pub bursting: bool,
+}
+
+/// Why a decision made the moves it did, or none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Outcome {
+    Improved,
+    NoGain,
+    WithinNoise,
+    Standby,
+    NoFlowData { seconds: u64 },
+    LettingGo { seconds: u64 },
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Improved => f.write_str("Moved prefixes to improve the objectives."),
+            Self::NoGain => f.write_str("No move that is allowed now would be worth an update."),
+            Self::WithinNoise => f.write_str("What could be gained is within the noise of the traffic."),
+            Self::Standby => f.write_str("Standing by while the first controller is alive."),
+            Self::NoFlowData { seconds: 0 } => f.write_str("Holding still: there is no flow data."),
+            Self::NoFlowData { seconds } => write!(f, "Holding still: there has been no flow data for {seconds}s."),
+            Self::LettingGo { seconds } => write!(f, "Returning to BGP: there has been no flow data for {seconds}s."),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Decision {
+    pub time: UnixTime,
+    pub outcome: Outcome,
+    pub moves: Vec<Move>,
+    /// The objectives against the number of updates, starting from none. Empty when no search ran.
+    pub front: Vec<FrontPoint>,
+    /// In the order of the links. Empty without flow data.
+    pub links: Vec<LinkOutlook>,
+}

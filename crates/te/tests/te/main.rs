@@ -1,0 +1,6 @@
+mod arbiter;
+mod controller;
+mod optimality;
+mod properties;
+mod targets;
+mod traces;
