@@ -14,7 +14,7 @@ use crate::paths::PathId;
 use crate::routes::{Route, Standing};
 
 /// The LOCAL_PREF of a route that has none.
-pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
+pub const DEFAULT_LOCAL_PREF: u32 = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {

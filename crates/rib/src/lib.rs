@@ -22,7 +22,7 @@ mod sweep;
 mod table;
 mod view;
 
-pub use decision::Step;
+pub use decision::{DEFAULT_LOCAL_PREF, Step};
 pub use export::{Export, Outgoing, SendPaths, Withheld};
 pub use forwarding::{ForwardingChange, HopSetId};
 pub use import::{Import, LimitExceeded, PrefixLimit, Verdict};

@@ -43,6 +43,7 @@ pub struct PathView<'a> {
 pub struct Advertised {
     pub source: SourceId,
     pub path_id: Option<u32>,
+    pub best: bool,
     pub attributes: Attributes,
     pub next_hop: Option<NextHop>,
 }
@@ -157,7 +158,8 @@ impl Rib {
             let offer = offers.offer(id)?;
             let (offer, own) = (offers.get(offer), member.own_next_hop);
             let (attributes, next_hop) = (offer.route.attributes.clone(), offer.route.next_hop.or(own));
-            Some(Advertised { source: offer.source, path_id, attributes, next_hop })
+            let best = path_id.is_none() || table.entries[prefix.0 as usize].best == Some(PathId(id));
+Some(Advertised { source: offer.source, path_id, best, attributes, next_hop })
         })
         .collect()
     }

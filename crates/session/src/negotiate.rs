@@ -48,6 +48,11 @@ impl Config {
         (!negotiated.hold_time.is_zero()).then(|| self.send_hold_time.unwrap_or(default))
     }
 
+    /// Whether a session under one can go on under the other.
+    pub fn has_terms_of(&self, other: &Self) -> bool {
+        (self.open(), self.peer_asn, self.tunnels) == (other.open(), other.peer_asn, other.tunnels)
+    }
+
     pub(crate) fn open(&self) -> Open {
         let mut capabilities: Vec<_> = self.families.iter().copied().map(Capability::Multiprotocol).collect();
         capabilities.push(Capability::RouteRefresh);

@@ -11,7 +11,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use bgp_wire::{Codec, ErrorKind, Family, Message, Notification, Open, Update};
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 
 use crate::{Config, Negotiated, Reason};
 
@@ -66,8 +66,8 @@ pub enum Action {
     Down(Reason),
     /// A connection ended before it became the session, other than by losing a collision.
     Failed(Reason),
-    /// Holds negotiated families only.
-    Update(Update),
+    /// The update, which holds negotiated families only, and the message that it came in.
+    Update(Update, Bytes),
     /// The peer asks for a family's routes again.
     Refresh(Family),
 }
@@ -173,8 +173,7 @@ impl Peer {
     /// Takes new settings. The session is reset only if what it negotiated from has changed.
     pub fn reconfigure(&mut self, now: Instant, config: Config) {
         let old = std::mem::replace(&mut self.config, config);
-        let terms = |config: &Config| (config.open(), config.peer_asn, config.tunnels);
-        if terms(&old) != terms(&self.config) {
+        if !old.has_terms_of(&self.config) {
             self.reset(now, ErrorKind::OTHER_CONFIGURATION_CHANGE.into());
         } else if (old.passive, old.connect_retry) != (self.config.passive, self.config.connect_retry) {
             self.give_up_connecting();
@@ -232,13 +231,14 @@ impl Peer {
         let before_open = Codec::default();
         while let Some(connection) = &mut self.connections[side as usize] {
             let codec = connection.terms.as_ref().map_or(&before_open, |terms| &terms.receive);
-            let message = match Message::frame_len(input, codec) {
-                Ok(None) => return,
-                Ok(Some(len)) => Message::decode(input.split_to(len).freeze(), codec),
-                Err(fault) => Err(fault),
-            };
+            let frame = match Message::frame_len(input, codec) {
+ Ok(None) => return,
+ Ok(Some(len)) => input.split_to(len).freeze(),
+ Err(fault) => return self.end(now, side, Reason::sent(fault)),
+ };
+ let message = Message::decode(frame.clone(), codec).map_err(Reason::sent);
             connection.last_heard = now;
-            if let Err(reason) = self.handle(now, side, message) {
+            if let Err(reason) = message.and_then(|message| self.handle(now, side, message, frame)) {
                 self.end(now, side, reason);
             }
         }
@@ -308,14 +308,14 @@ impl Peer {
         });
     }
 
-    fn handle(&mut self, now: Instant, side: Side, message: Result<Message, Notification>) -> Result<(), Reason> {
+    fn handle(&mut self, now: Instant, side: Side, message: Message, frame: Bytes) -> Result<(), Reason> {
         let Some(connection) = &mut self.connections[side as usize] else { return Ok(()) };
-        match (connection.state, &connection.terms, message.map_err(Reason::sent)?) {
+        match (connection.state, &connection.terms, message) {
             (State::Established, Some(terms), Message::Update(mut update)) => {
                 update.withdrawn.retain(|list| terms.families.contains(&list.family()));
                 update.announced.retain(|announced| terms.families.contains(&announced.nlri.family()));
                 update.end_of_rib.take_if(|family| !terms.families.contains(family));
-                self.actions.push_back(Action::Update(update));
+                self.actions.push_back(Action::Update(update, frame));
             }
             (State::Established, Some(terms), Message::RouteRefresh(refresh)) => {
                 // RFC 2918 §4 and RFC 7313 §5: other families and subtypes are ignored.

@@ -89,7 +89,7 @@ impl Pair {
                 },
                 Action::Up(_, terms) => self.up[end].push(*terms),
                 Action::Down(reason) | Action::Failed(reason) => self.ended[end].push(reason),
-                Action::Update(_) | Action::Refresh(_) => unreachable!(),
+                Action::Update(..) | Action::Refresh(_) => unreachable!(),
             }
         }
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::read::Cause;
 use super::{Body, Peer};
 use crate::reader::Reader;
-use crate::{Capability, Codec, Family, Message, Update};
+use crate::{Capability, Codec, ErrorKind, Family, Message, Update};
 
 /// What the OPENs in a log said about path identifiers.
 ///
@@ -52,6 +52,9 @@ impl Sessions {
                 Message::decode(frame, &codec(offered.clone())).unwrap_or(Message::Update(update))
             }
             (Err(fault), Some(offered)) => Message::decode(frame, &codec(offered.clone())).map_err(|_| fault)?,
+            (Err(fault), None) if fault.kind == ErrorKind::INVALID_NETWORK_FIELD => {
+                without_cut_off_prefix(&frame, &codec(Vec::new())).ok_or(fault)?
+            }
             (plain, _) => plain?,
         };
         if let Message::Open(open) = &message {
@@ -72,6 +75,16 @@ impl Sessions {
             false => self.offered.insert(peer, families),
         };
     }
+}
+
+/// Archives hold UPDATEs that end in the middle of a prefix. A session would be reset for that; a log is read for the
+/// whole prefixes before it, as bgpdump does.
+fn without_cut_off_prefix(frame: &[u8], codec: &Codec) -> Option<Message> {
+    (1..=4).find_map(|stray| {
+        let (mut shorter, rest) = frame.split_at_checked(frame.len() - stray).map(|(kept, rest)| (kept.to_vec(), rest))?;
+        crate::message::finish(&mut shorter, 0);
+        Message::decode(shorter.into(), codec).ok().filter(|_| rest[0] <= 32)
+    })
 }
 
 /// The leading zeros of a path identifier, read as prefixes, are the default route several times over.

@@ -1,0 +1,181 @@
+//! The API's routes. Long answers are streams that ask the engine for a piece whenever the client wants more, so a
+//! client that stalls holds nothing but its place.
+
+use std::io;
+use std::net::IpAddr;
+
+use anyhow::Context;
+use axum::body::Body;
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post, put};
+use axum::{Json, Router};
+use futures_util::{TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio_util::io::{StreamReader, SyncIoBridge};
+
+use super::NotFound;
+use super::model::{self, Failure, MrtQuery, NeighborAction, RouteQuery};
+use crate::config::Prefix;
+use crate::engine::{Effect, Engine, EngineHandle};
+
+type Daemon = State<EngineHandle>;
+/// Some bytes of a long answer, and whether they are the last.
+type Piece = anyhow::Result<(Vec<u8>, bool)>;
+type Answer<T> = Result<Json<T>, Refusal>;
+
+pub(super) fn router() -> Router<EngineHandle> {
+    Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/neighbors", get(neighbors))
+        .route("/v1/neighbors/{address}/{action}", post(operate))
+        .route("/v1/routes", get(routes))
+        .route("/v1/explain", get(explain))
+        .route("/v1/networks/{*prefix}", put(announce).delete(withdraw))
+        .route("/v1/reload", post(reload))
+        .route("/v1/mrt", get(dump).post(load).delete(unload))
+        .fallback(async || failure(StatusCode::NOT_FOUND, "the API has no such route".to_owned()))
+}
+
+pub(super) fn failure(status: StatusCode, error: String) -> Response {
+    (status, Json(Failure { error })).into_response()
+}
+
+struct Refusal(anyhow::Error);
+
+impl<E: Into<anyhow::Error>> From<E> for Refusal {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = if self.0.is::<NotFound>() { StatusCode::NOT_FOUND } else { StatusCode::BAD_REQUEST };
+        failure(status, format!("{:#}", self.0))
+    }
+}
+
+/// The answer to a command that has nothing to say: an empty object, to which fields can be added.
+#[derive(Serialize)]
+struct Done {}
+
+fn done((): ()) -> Json<Done> {
+    Json(Done {})
+}
+
+fn parse<T: std::str::FromStr<Err = String>>(text: &str) -> anyhow::Result<T> {
+    text.parse().map_err(anyhow::Error::msg)
+}
+
+/// A body made by calling `piece` on the engine until it says that it has given the last.
+fn streamed<S: Send + 'static>(
+    engine: EngineHandle,
+    content_type: &'static str,
+    state: S,
+    piece: fn(&Engine, &mut S) -> Piece,
+) -> Response {
+    let pieces = stream::try_unfold(Some(state), move |state| {
+        let engine = engine.clone();
+        async move {
+            let Some(mut state) = state else { return Ok(None) };
+            engine
+                .call(move |engine| {
+                    piece(engine, &mut state).map(|(bytes, last)| Some((bytes, (!last).then_some(state))))
+                })
+                .await
+        }
+    });
+    ([(header::CONTENT_TYPE, content_type)], Body::from_stream(pieces)).into_response()
+}
+
+/// The parameters of the routes that take only one each.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Parameters {
+    address: Option<String>,
+    target: Option<String>,
+    reason: String,
+    dry_run: bool,
+}
+
+async fn status(engine: Daemon) -> Answer<model::Status> {
+    Ok(Json(engine.call(|engine| Ok(engine.status())).await?))
+}
+
+async fn neighbors(engine: Daemon, query: Query<Parameters>) -> Answer<Vec<model::Neighbor>> {
+    let only = query.address.as_deref().map(parse).transpose()?;
+    Ok(Json(engine.call(move |engine| engine.neighbors(only.as_ref())).await?))
+}
+
+async fn operate(
+    engine: Daemon,
+    Path((address, action)): Path<(String, NeighborAction)>,
+    query: Query<Parameters>,
+) -> Answer<Done> {
+    Ok(done(engine.call(move |engine| engine.operate(&parse(&address)?, action, &query.reason)).await?))
+}
+
+/// One JSON array, with a route to a line.
+async fn routes(State(engine): Daemon, query: Query<RouteQuery>) -> Result<Response, Refusal> {
+    let filter = engine.call(move |engine| engine.route_filter(&query)).await?;
+    Ok(streamed(engine, "application/json", (filter, None, true), |engine, (filter, after, first)| {
+        let (mut bytes, (routes, next)) = (Vec::new(), engine.routes(filter, *after));
+        for route in routes {
+            bytes.extend(if std::mem::take(first) { b"[\n" } else { b",\n" });
+            serde_json::to_writer(&mut bytes, &route)?;
+        }
+        *after = next;
+        if next.is_none() {
+            bytes.extend(if *first { b"[]\n" } else { b"\n]\n" });
+        }
+        Ok((bytes, next.is_none()))
+    }))
+}
+
+async fn explain(engine: Daemon, query: Query<Parameters>) -> Answer<model::Explanation> {
+    Ok(Json(engine.explain(parse(query.target.as_deref().context("the parameter `target` is missing")?)?).await?))
+}
+
+async fn announce(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
+    Ok(done(engine.call(move |engine| engine.announce(parse::<Prefix>(&prefix)?.0)).await?))
+}
+
+async fn withdraw(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
+    Ok(done(engine.call(move |engine| engine.withdraw(parse::<Prefix>(&prefix)?.0)).await?))
+}
+
+async fn reload(engine: Daemon, query: Query<Parameters>) -> Answer<model::Reload> {
+    Ok(Json(engine.reload(if query.dry_run { Effect::DryRun } else { Effect::Apply }).await?))
+}
+
+async fn dump(State(engine): Daemon) -> Result<Response, Refusal> {
+    let dump = engine.call(|engine| engine.begin_dump()).await?;
+    Ok(streamed(engine, "application/octet-stream", dump, Engine::continue_dump))
+}
+
+/// The body is the file, uncompressed. The daemon never opens a path that a client names.
+async fn load(State(engine): Daemon, Query(query): Query<MrtQuery>, body: Body) -> Answer<model::MrtLoad> {
+    let mut input = SyncIoBridge::new(StreamReader::new(body.into_data_stream().map_err(io::Error::other)));
+    let next_hops: Vec<IpAddr> =
+        query.ipv4_next_hop.map(IpAddr::V4).into_iter().chain(query.ipv6_next_hop.map(IpAddr::V6)).collect();
+    let runtime = tokio::runtime::Handle::current();
+    let reading = tokio::task::spawn_blocking(move || {
+        let apply =
+            |steps| runtime.block_on(engine.call(move |engine| engine.load_recorded(steps, query.allow_as_sets)));
+        let report = crate::mrt::read(&mut input, &next_hops, apply);
+        // A client that is still sending would miss the answer.
+        let _ = io::copy(&mut input, &mut io::sink());
+        report
+    });
+    Ok(Json(reading.await??))
+}
+
+async fn unload(engine: Daemon) -> Answer<Done> {
+    let unloaded = engine.call(|engine| {
+        engine.unload_recorded();
+        Ok(())
+    });
+    Ok(done(unloaded.await?))
+}

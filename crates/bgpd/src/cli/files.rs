@@ -1,0 +1,54 @@
+//! Files that go to the daemon or come from it. They are opened here, with the rights of whoever gave the command.
+
+use std::fs::{File, Permissions};
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use hyper::Method;
+
+use super::client::{Body, Client};
+use crate::api::model::MrtQuery;
+
+pub(super) fn load_mrt(client: &Client, path: &Path, next_hops: &[IpAddr], allow_as_sets: bool) -> Result<Body> {
+    let mut query = MrtQuery { allow_as_sets, ..MrtQuery::default() };
+    for &address in next_hops {
+        let repeated = match address {
+            IpAddr::V4(address) => query.ipv4_next_hop.replace(address).is_some(),
+            IpAddr::V6(address) => query.ipv6_next_hop.replace(address).is_some(),
+        };
+        ensure!(!repeated, "give at most one --next-hop of each family");
+    }
+    let content = crate::mrt::open(path)?;
+    client.upload(Method::POST, "mrt", query, content).with_context(|| format!("cannot load {}", path.display()))
+}
+
+/// Writes a file, compressed as its name says. An earlier file of that name stays until the new one is whole.
+pub(crate) fn save(content: impl Read, path: &Path) -> Result<()> {
+    let replace = || -> Result<()> {
+        // A pipe or a device, such as /dev/stdout, is written to and not replaced.
+        if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return Ok(compress(content, path, &File::create(path)?)?);
+        }
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let mut builder = tempfile::Builder::new();
+        let directory = path.parent().context("it has no directory")?;
+        let temporary = builder.permissions(Permissions::from_mode(0o666)).tempfile_in(directory);
+        let temporary = temporary.map_err(|error| io::Error::from(error.kind()))?;
+        compress(content, &path, temporary.as_file())?;
+        temporary.as_file().sync_all()?;
+        Ok(temporary.persist(path).map(drop)?)
+    };
+    replace().with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn compress(mut content: impl Read, name: &Path, mut file: &File) -> io::Result<()> {
+    match name.extension().and_then(|extension| extension.to_str()) {
+        Some("gz") => io::copy(&mut flate2::read::GzEncoder::new(content, Default::default()), &mut file),
+        Some("bz2") => io::copy(&mut bzip2::read::BzEncoder::new(content, Default::default()), &mut file),
+        _ => io::copy(&mut content, &mut file),
+    }
+    .map(drop)
+}

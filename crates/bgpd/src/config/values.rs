@@ -1,0 +1,209 @@
+//! The forms that values take in the file. Each checks itself as it is read, so that an error points at it.
+
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use bgp_wire::Asn;
+use ipnet::IpNet;
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, MapAccess, SeqAccess, Visitor};
+
+/// A string that `T` parses.
+#[derive(Debug, Clone)]
+pub(super) struct Text<T>(pub(super) T);
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// Either a plain value `S`, or an array or table `L`. Unlike an untagged enum, it keeps the error of the right one.
+#[derive(Debug, Clone)]
+pub(super) enum ShortOrLong<S, L> {
+    Short(S),
+    Long(L),
+}
+
+impl<'de, S: Deserialize<'de>, L: Deserialize<'de>> Deserialize<'de> for ShortOrLong<S, L> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either<S, L>(PhantomData<(S, L)>);
+
+        impl<'de, S: Deserialize<'de>, L: Deserialize<'de>> Visitor<'de> for Either<S, L> {
+            type Value = ShortOrLong<S, L>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a string, a whole number, an array or a table")
+            }
+
+            fn visit_str<E: de::Error>(self, value: &str) -> Result<Self::Value, E> {
+                S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
+            }
+
+            fn visit_i64<E: de::Error>(self, value: i64) -> Result<Self::Value, E> {
+                S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+                L::deserialize(SeqAccessDeserializer::new(items)).map(ShortOrLong::Long)
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, entries: A) -> Result<Self::Value, A::Error> {
+                L::deserialize(MapAccessDeserializer::new(entries)).map(ShortOrLong::Long)
+            }
+        }
+
+        deserializer.deserialize_any(Either(PhantomData))
+    }
+}
+
+/// One value, or an array of one or more. It is empty only where the key is left out.
+#[derive(Debug, Clone)]
+pub(super) struct List<T>(pub(super) Vec<T>);
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match ShortOrLong::<T, Vec<T>>::deserialize(deserializer)? {
+            ShortOrLong::Short(one) => Ok(Self(vec![one])),
+            // An empty condition could mean "nothing" or "anything", and either guess could leak routes.
+            ShortOrLong::Long(many) if many.is_empty() => Err(de::Error::custom("this list may not be empty")),
+            ShortOrLong::Long(many) => Ok(Self(many)),
+        }
+    }
+}
+
+impl<T> List<Text<T>> {
+    pub(super) fn values(self) -> Vec<T> {
+        self.0.into_iter().map(|text| text.0).collect()
+    }
+}
+
+/// A value that may be a boolean, a number or a word.
+#[derive(Debug, Clone, serde::Deserialize)]
+#[serde(untagged, expecting = "expected true, false, a whole number or a string")]
+pub(super) enum Scalar {
+    Flag(bool),
+    Number(i64),
+    Word(String),
+}
+
+/// `true`, `false`, or a number of hops.
+#[derive(Debug, Clone, Copy, serde::Deserialize)]
+#[serde(try_from = "Scalar")]
+pub(super) enum Hops {
+    Off,
+    On,
+    Count(u8),
+}
+
+impl TryFrom<Scalar> for Hops {
+    type Error = &'static str;
+
+    fn try_from(value: Scalar) -> Result<Self, Self::Error> {
+        match value {
+            Scalar::Flag(on) => Ok(if on { Self::On } else { Self::Off }),
+            Scalar::Number(count @ 1..=255) => Ok(Self::Count(count as u8)),
+            _ => Err("expected true, false, or a number of hops from 1 to 255"),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, serde::Deserialize)]
+#[serde(try_from = "i64")]
+pub(super) struct AsNumber(pub(super) Asn);
+
+impl TryFrom<i64> for AsNumber {
+    type Error = &'static str;
+
+    fn try_from(number: i64) -> Result<Self, Self::Error> {
+        match u32::try_from(number).map(Asn) {
+            Ok(Asn::TRANS) => Err("AS 23456 only stands in for four-octet AS numbers; give the real number"),
+            Ok(asn @ Asn(1..)) => Ok(Self(asn)),
+            _ => Err("an AS number lies between 1 and 4294967295"),
+        }
+    }
+}
+
+/// A duration with its unit.
+#[derive(Debug, Clone, Copy, serde::Deserialize)]
+#[serde(try_from = "Scalar")]
+pub(super) struct Time(pub(super) Duration);
+
+impl TryFrom<Scalar> for Time {
+    type Error = String;
+
+    fn try_from(value: Scalar) -> Result<Self, String> {
+        const YEAR: Duration = Duration::from_secs(366 * 86_400);
+        match value {
+            Scalar::Word(text) => match humantime::parse_duration(&text) {
+                Ok(duration) if duration <= YEAR => Ok(Self(duration)),
+                Ok(_) => Err("a duration may be at most a year".to_owned()),
+                Err(_) => Err(format!("{text:?} is not a duration, such as \"90s\", \"10m\" or \"1h\"")),
+            },
+            Scalar::Number(number) => Err(format!("a duration needs its unit, as in \"{number}s\"")),
+            Scalar::Flag(_) => Err("expected a duration, such as \"90s\"".to_owned()),
+        }
+    }
+}
+
+/// A prefix with no bits set past its length.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Prefix(pub(crate) IpNet);
+
+impl FromStr for Prefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse::<IpNet>() {
+            Ok(prefix) if prefix == prefix.trunc() => Ok(Self(prefix)),
+            Ok(prefix) => Err(format!("{prefix} has bits set past its length; did you mean {}?", prefix.trunc())),
+            Err(_) => Err(format!("{text:?} is not a prefix, such as \"203.0.113.0/24\" or \"2001:db8::/32\"")),
+        }
+    }
+}
+
+/// A prefix, or a single address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Addresses {
+    Prefix(IpNet),
+    One(IpAddr),
+}
+
+impl Addresses {
+    pub(crate) fn range(self) -> IpNet {
+        match self {
+            Self::Prefix(prefix) => prefix,
+            Self::One(address) => address.into(),
+        }
+    }
+}
+
+impl FromStr for Addresses {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse() {
+            Ok(address) => Ok(Self::One(address)),
+            Err(_) if text.contains('/') => text.parse().map(|Prefix(prefix)| Self::Prefix(prefix)),
+            Err(_) => Err(format!("{text:?} is neither an address nor a prefix")),
+        }
+    }
+}
+
+impl Display for Addresses {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Prefix(prefix) => prefix.fmt(f),
+            Self::One(address) => address.fmt(f),
+        }
+    }
+}

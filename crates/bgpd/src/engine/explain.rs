@@ -1,0 +1,92 @@
+//! `weir explain`: why a prefix is routed as it is.
+
+use anyhow::{Context, Result};
+use fib_sync::KernelRoute;
+use ipnet::IpNet;
+use rib::{PathView, Status};
+
+use super::describe::held_path;
+use super::{Engine, EngineHandle};
+use crate::api::model::{self, Explanation};
+use crate::config::{Addresses, protocol_name};
+
+impl EngineHandle {
+    pub(crate) async fn explain(&self, target: Addresses) -> Result<Explanation> {
+        let (mut explanation, table) =
+            self.call(move |engine| Ok((engine.explain(target), engine.config.kernel.table))).await?;
+        // The kernel itself is asked, and not our record of what we told it.
+        if let Some(prefix) = explanation.prefix {
+            let route = tokio::task::spawn_blocking(move || fib_sync::lookup(table, prefix)).await?;
+            let route = route.context("cannot read the kernel's route")?;
+            explanation.kernel = self.call(move |engine| Ok(route.map(|route| engine.kernel_route(&route)))).await?;
+        }
+        Ok(explanation)
+    }
+}
+
+impl Engine {
+    fn explain(&self, target: Addresses) -> Explanation {
+        let prefix = self.locate(target);
+        Explanation {
+            prefix,
+            paths: prefix.map(|prefix| self.explain_paths(prefix)).unwrap_or_default(),
+            exports: prefix.map(|prefix| self.explain_exports(prefix)).unwrap_or_default(),
+            install: self.config.kernel.install,
+            kernel: None,
+        }
+    }
+
+    fn explain_paths(&self, prefix: IpNet) -> Vec<model::Path> {
+        let explained = |view: &PathView<'_>| model::Path {
+            import: Some(self.rib.verdict(prefix, view).to_string()),
+            decision: decision(view),
+            ..held_path(view)
+        };
+        self.rib.paths(prefix).iter().map(explained).collect()
+    }
+
+    fn explain_exports(&self, prefix: IpNet) -> Vec<model::Export> {
+        let established =
+            self.neighbors.all.iter().filter_map(|(key, neighbor)| Some((key, neighbor.up.as_ref()?.source)));
+        let exports = established.map(|(key, source)| model::Export {
+            neighbor: key.to_string(),
+            advertised: self.rib.advertised(source, prefix).len(),
+            withheld: self.rib.withheld(source, prefix).map(|cause| cause.to_string()),
+        });
+        exports.filter(|export| export.advertised > 0 || export.withheld.is_some()).collect()
+    }
+
+    fn kernel_route(&self, route: &KernelRoute) -> model::KernelRoute {
+        let hop = |hop: &fib_sync::Hop| {
+            let name = self.underlay.kernel.interface(hop.interface).map(|interface| interface.name.clone());
+            model::KernelHop {
+                gateway: hop.gateway,
+                interface: name.unwrap_or(hop.interface.0.to_string()),
+                weight: hop.weight,
+            }
+        };
+        model::KernelRoute {
+            table: self.config.kernel.table.0,
+            protocol: protocol_name(route.protocol),
+            ours: route.protocol == self.config.kernel.protocol,
+            metric: route.metric,
+            next_hops: route.hops.iter().filter(|_| route.kind == fib_sync::RouteKind::Unicast).map(hop).collect(),
+        }
+    }
+}
+
+fn decision(view: &PathView<'_>) -> Option<String> {
+    Some(match (view.status, view.step) {
+        (Status::Rejected, _) => return None,
+        (Status::Unreachable, _) if view.hop.is_some_and(|hop| hop.direct) => {
+            "not usable: the next hop is not on a connected subnet that is up".to_owned()
+        }
+        (Status::Unreachable, _) => {
+            "not usable: the kernel has no route to the next hop, other than our own".to_owned()
+        }
+        (_, None) => "best: the only usable path".to_owned(),
+        (Status::Best, Some(step)) => format!("best: {step}"),
+        (Status::Multipath, Some(step)) => format!("shares the traffic, but lost to another path: {step}"),
+        (Status::Alternate, Some(step)) => format!("lost to another path: {step}"),
+    })
+}

@@ -1,0 +1,113 @@
+//! Hands the RIB's choices to the kernel: each set of next hops becomes a nexthop group.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use fib_sync::{Change, Fib, FibConfig, Gateway, GroupId, TableId, Target};
+use foldhash::HashMap;
+use rib::{ForwardingChange, Hop, HopSetId, Rib};
+
+use super::neighbors::Neighbors;
+use super::underlay::Underlay;
+use super::{EngineHandle, Event};
+use crate::config;
+
+/// Enough to keep the writer busy. Beyond it, changes wait in the RIB, where they coalesce.
+const BATCHES_IN_FLIGHT: usize = 4;
+/// After a start, routes that an earlier run left keep forwarding until the neighbors have sent their tables. This
+/// is how long one that does not come up is waited for, and how long all of them together.
+const WAIT_FOR_SESSION: Duration = Duration::from_secs(15);
+const WAIT_FOR_TABLES: Duration = Duration::from_secs(120);
+const SWEEP_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+
+pub(super) struct Forwarder {
+    fib: Fib,
+    table: TableId,
+    groups: HashMap<HopSetId, (Vec<Hop>, Vec<Gateway>)>,
+    in_flight: usize,
+    /// The RIB had nothing more for the kernel when last asked.
+    drained: bool,
+    swept: bool,
+}
+
+fn group(id: HopSetId) -> GroupId {
+    GroupId(id.0.get())
+}
+
+impl Forwarder {
+    pub(super) fn spawn(config: &config::Kernel, engine: EngineHandle) -> Result<Self> {
+        let config::Kernel { table, protocol, metric, sysctls, .. } = *config;
+        let fib = Fib::spawn(FibConfig { protocol, metric, tables: vec![table], sysctls }, move || {
+            engine.send(Event::Installed)
+        });
+        let fib = fib.map_err(|error| anyhow!("{error}; or set `install = false` under [kernel]"))?;
+        Ok(Self { fib, table, groups: HashMap::default(), in_flight: 0, drained: false, swept: false })
+    }
+
+    /// Passes on one page of changes. False if there is none, or no room for it.
+    pub(super) fn install(&mut self, rib: &mut Rib, underlay: &Underlay) -> bool {
+        let has_room = self.in_flight < BATCHES_IN_FLIGHT;
+        let changes = has_room.then(|| rib.poll_forwarding()).flatten();
+        self.drained = has_room && changes.is_none();
+        let Some(changes) = changes else { return false };
+        let translate = |change| match change {
+            ForwardingChange::Route(prefix, id) => {
+                Change::Route { table: self.table, prefix, target: id.map(|id| Target::Group(group(id))) }
+            }
+            ForwardingChange::NewHopSet(id, hops) => {
+                let gateways = underlay.gateways(&hops);
+                self.groups.insert(id, (hops, gateways.clone()));
+                Change::Group(group(id), gateways)
+            }
+            ForwardingChange::DropHopSet(id) => {
+                self.groups.remove(&id);
+                Change::RemoveGroup(group(id))
+            }
+        };
+        let changes = changes.into_iter().map(translate).collect();
+        self.send(changes);
+        true
+    }
+
+    /// Rewrites the groups whose gateways have changed, which moves all their routes at once.
+    pub(super) fn resolve_again(&mut self, underlay: &Underlay) {
+        let changed = self.groups.iter_mut().filter_map(|(id, (hops, gateways))| {
+            let now = underlay.gateways(hops);
+            (std::mem::replace(gateways, now.clone()) != now).then(|| Change::Group(group(*id), now))
+        });
+        let changes = changed.collect();
+        self.send(changes);
+    }
+
+    pub(super) fn batch_done(&mut self) {
+        self.in_flight -= 1;
+    }
+
+    pub(super) fn sweep_when_due(&mut self, started: Instant, neighbors: &Neighbors) {
+        let converged = || self.drained && neighbors.have_sent_their_tables(started.elapsed() > WAIT_FOR_SESSION);
+        if !self.swept && (self.fib.status().leftover == 0 || started.elapsed() > WAIT_FOR_TABLES || converged()) {
+            self.swept = true;
+            self.send(vec![Change::Sweep]);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        (!self.swept).then(|| Instant::now() + SWEEP_CHECK_INTERVAL)
+    }
+
+    pub(super) fn status(&self) -> fib_sync::Status {
+        let status = self.fib.status();
+        fib_sync::Status { idle: status.idle && self.drained, ..status }
+    }
+
+    pub(super) fn stop(self) -> Result<()> {
+        Ok(self.fib.stop()?)
+    }
+
+    fn send(&mut self, changes: Vec<Change>) {
+        if !changes.is_empty() {
+            self.in_flight += 1;
+            self.fib.apply(changes);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The network beneath BGP, as the kernel knows it: how a next hop is reached, and what our own is on a session.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use bgp_wire::NextHop;
+use fib_sync::{Gateway, IfIndex, Interface, Kernel, Resolution};
+use rib::{Hop, Resolver};
+
+use crate::config;
+
+pub(super) struct Underlay {
+    pub(super) kernel: Kernel,
+    /// Without installing, every next hop is taken as reachable.
+    install: bool,
+    via_default: bool,
+}
+
+impl Underlay {
+    pub(super) fn new(kernel: Kernel, config: &config::Kernel) -> Self {
+        Self { kernel, install: config.install, via_default: config.resolve_via_default }
+    }
+
+    pub(super) fn configure(&mut self, config: &config::Kernel) {
+        self.via_default = config.resolve_via_default;
+    }
+
+    /// Only routes of others resolve a next hop, so no BGP route can come to depend on itself (RFC 4271 §9.1.2.1).
+    fn resolve(&self, hop: &Hop) -> Option<Resolution> {
+        let resolve = |address| self.kernel.resolve(address, hop.scope.map(IfIndex), self.via_default);
+        let global = resolve(hop.next_hop.address()).filter(|found| found.connected || !hop.direct);
+        global.or_else(|| resolve(hop.next_hop.link_local().filter(|_| hop.direct)?.into()))
+    }
+
+    /// The gateways of several next hops, each of which gets an equal share of the flows.
+    pub(super) fn gateways(&self, hops: &[Hop]) -> Vec<Gateway> {
+        /// Divisible by 1 to 6, and within the 256 that every kernel takes as a weight.
+        const SHARE: u32 = 60;
+        let resolved: Vec<Resolution> = hops.iter().filter_map(|hop| self.resolve(hop)).collect();
+        if let [only] = &resolved[..] {
+            return only.gateways.clone();
+        }
+        let share = if resolved.iter().all(|each| each.gateways.len() == 1) { 1 } else { SHARE };
+        let mut gateways: Vec<Gateway> = Vec::new();
+        for resolution in resolved {
+            let total: u32 = resolution.gateways.iter().map(|gateway| u32::from(gateway.weight)).sum();
+            for gateway in resolution.gateways {
+                let weight = (share * u32::from(gateway.weight) / total.max(1)).max(1) as u16;
+                match gateways.iter_mut().find(|known| Gateway { weight: gateway.weight, ..**known } == gateway) {
+                    Some(known) => known.weight = (known.weight + weight).min(256),
+                    None => gateways.push(Gateway { weight, ..gateway }),
+                }
+            }
+        }
+        gateways.sort();
+        gateways
+    }
+
+    /// The interface that a session runs over, judging by our end of it.
+    pub(super) fn interface_of(&self, local: SocketAddr) -> Option<&Interface> {
+        match local {
+            SocketAddr::V6(local) if local.scope_id() != 0 => self.kernel.interface(IfIndex(local.scope_id())),
+            _ => self.kernel.interface_with(local.ip()),
+        }
+    }
+
+    /// Our next hop in each family: the session's own address, or else one of its interface. A neighbor on the same
+    /// link gets the link-local address too, if there is one (RFC 2545 §3).
+    pub(super) fn own_next_hops(&self, local: SocketAddr, direct: bool) -> Vec<NextHop> {
+        let interface = self.interface_of(local);
+        let others = interface.into_iter().flat_map(Interface::global_addresses).map(|address| address.local);
+        let (mut ipv4, mut ipv6) = (None, None);
+        for address in std::iter::once(local.ip()).chain(others) {
+            match address {
+                IpAddr::V4(address) => ipv4 = ipv4.or(Some(address)),
+                IpAddr::V6(address) if !address.is_unicast_link_local() => ipv6 = ipv6.or(Some(address)),
+                IpAddr::V6(_) => {}
+            }
+        }
+        let link_local = match local.ip() {
+            IpAddr::V6(address) if address.is_unicast_link_local() => Some(address),
+            _ => interface.and_then(Interface::link_local).filter(|_| direct),
+        };
+        let ipv6 = match (ipv6, link_local) {
+            (global, Some(link_local)) => {
+                Some(NextHop::with_link_local(global.unwrap_or(Ipv6Addr::UNSPECIFIED), link_local))
+            }
+            (global, None) => {
+                global.or(ipv4.map(|ipv4| ipv4.to_ipv6_mapped())).map(|address| NextHop::new(address.into()))
+            }
+        };
+        ipv4.map(|address| NextHop::new(address.into())).into_iter().chain(ipv6).collect()
+    }
+}
+
+impl Resolver for Underlay {
+    fn metric(&self, hop: &Hop) -> Option<u32> {
+        if self.install { self.resolve(hop).map(|resolution| resolution.metric) } else { Some(0) }
+    }
+}

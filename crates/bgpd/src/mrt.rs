@@ -1,0 +1,207 @@
+//! MRT files as a source of routes: opening them, reading them as steps, and playing those into a RIB.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::net::IpAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use bgp_wire::mrt::{Body, Peer, Reader};
+use bgp_wire::{Asn, Attributes, Family, Handling, Message, NextHop, Nlri, NlriList};
+use rib::policy::{Action, Policy};
+use rib::{Import, Relation, Resolver, Rib, Source, SourceId};
+
+use crate::api::model::MrtLoad;
+
+const ESTABLISHED: u16 = 6;
+/// Destinations to a batch of steps.
+const BATCH: usize = 4096;
+
+/// Opens a plain, gzip or bzip2 file, going by its content.
+pub(crate) fn open(path: &Path) -> Result<Box<dyn Read + Send>> {
+    let unreadable = || format!("cannot read {}", path.display());
+    let mut file = BufReader::new(File::open(path).with_context(unreadable)?);
+    // "BZh" alone is also a time in April 2005, so the magic of the first block is checked too.
+    Ok(match file.fill_buf().with_context(unreadable)? {
+        [0x1f, 0x8b, 8, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
+        [b'B', b'Z', b'h', _, 0x31, 0x41, 0x59, ..] => Box::new(bzip2::bufread::MultiBzDecoder::new(file)),
+        _ => Box::new(file),
+    })
+}
+
+pub(crate) enum Step {
+    Announce(Peer, Attributes, NextHop, Vec<Nlri>),
+    Withdraw(Peer, Vec<Nlri>),
+    /// The peer's session ended, and its routes with it.
+    End(Peer),
+}
+
+/// Reads an uncompressed stream and hands over its steps in batches. A next hop in `next_hops` replaces those of its
+/// family. If the stream breaks off, what came before has been handed over, and the error says where.
+pub(crate) fn read(
+    input: impl Read,
+    next_hops: &[IpAddr],
+    mut apply: impl FnMut(Vec<Step>) -> Result<()>,
+) -> Result<MrtLoad> {
+    let mut reading = Reading { next_hops, steps: Vec::new(), queued: 0, report: MrtLoad::default() };
+    let mut broken = None;
+    for record in Reader::new(BufReader::new(input)) {
+        match record {
+            Ok(record) => reading.record(record.body),
+            Err(error) if error.is_fatal() => broken = Some(error),
+            Err(error) => reading.malformed(error.to_string()),
+        }
+        if reading.queued >= BATCH {
+            reading.queued = 0;
+            apply(std::mem::take(&mut reading.steps))?;
+        }
+    }
+    apply(reading.steps)?;
+    match (broken, reading.report.announced) {
+        (None, _) => Ok(reading.report),
+        (Some(error), 0) => Err(error.into()),
+        (Some(error), announced) => Err(anyhow!("{error}; the {announced} paths before it were read")),
+    }
+}
+
+struct Reading<'a> {
+    next_hops: &'a [IpAddr],
+    steps: Vec<Step>,
+    queued: usize,
+    report: MrtLoad,
+}
+
+impl Reading<'_> {
+    fn record(&mut self, body: Body) {
+        self.report.records += 1;
+        match body {
+            Body::Rib(rib) if !rib::FAMILIES.contains(&rib.family) => {
+                self.skip(rib.family.to_string(), rib.entries.len())
+            }
+            Body::Rib(rib) => {
+                for entry in rib.entries {
+                    let nlri = vec![Nlri::new(rib.prefix, entry.path_id.unwrap_or(0))];
+                    match entry.faults.iter().find(|fault| fault.handling == Handling::TreatAsWithdraw) {
+                        Some(fault) => self.malformed(format!("{}: {fault}", rib.prefix)),
+                        None => self.announce(entry.peer, rib.family, entry.attributes, entry.next_hop, nlri),
+                    }
+                }
+            }
+            Body::Received { peer, message: Message::Update(update) } => {
+                if let Some(fault) = update.faults.first() {
+                    self.malformed(format!("record {}: {fault}", self.report.records));
+                }
+                for list in &update.withdrawn {
+                    if let Some(nlri) = self.carried(list) {
+                        self.report.withdrawn += nlri.len() as u64;
+                        self.queue(nlri.len(), Step::Withdraw(peer, nlri));
+                    }
+                }
+                for each in &update.announced {
+                    if let Some(nlri) = self.carried(&each.nlri) {
+                        self.announce(peer, each.nlri.family(), update.attributes.clone(), each.next_hop, nlri);
+                    }
+                }
+            }
+            Body::StateChange { peer, old: ESTABLISHED, new } if new != ESTABLISHED => self.queue(1, Step::End(peer)),
+            Body::Unsupported { kind, subtype } => self.skip(format!("record type {kind} subtype {subtype}"), 1),
+            _ => {}
+        }
+    }
+
+    fn carried(&mut self, list: &NlriList) -> Option<Vec<Nlri>> {
+        if !rib::FAMILIES.contains(&list.family()) {
+            self.skip(list.family().to_string(), list.iter().count().max(1));
+            return None;
+        }
+        Some(list.iter().collect())
+    }
+
+    fn announce(
+        &mut self,
+        peer: Peer,
+        family: Family,
+        mut attributes: Attributes,
+        recorded: Option<NextHop>,
+        nlri: Vec<Nlri>,
+    ) {
+        let given = self.next_hops.iter().copied().find(|&address| Family::unicast(address) == family);
+        let Some(next_hop) = given.map(NextHop::new).or(recorded) else {
+            return self.skip("no next hop".to_owned(), nlri.len());
+        };
+        // A table dump may lack the attributes that every UPDATE must have.
+        attributes.set_origin(attributes.origin());
+        if attributes.prepend(&[]).is_ok() {
+            self.report.announced += nlri.len() as u64;
+            self.queue(nlri.len(), Step::Announce(peer, attributes, next_hop, nlri));
+        }
+    }
+
+    fn queue(&mut self, destinations: usize, step: Step) {
+        self.queued += destinations;
+        self.steps.push(step);
+    }
+
+    fn skip(&mut self, what: String, count: usize) {
+        *self.report.skipped.entry(what).or_default() += count as u64;
+    }
+
+    fn malformed(&mut self, cause: String) {
+        self.report.malformed += 1;
+        self.report.first_fault.get_or_insert(cause);
+    }
+}
+
+/// The sources that stand for the peers of files, each with whether it allows AS sets.
+/// A peer in two files is one source, so updates can follow a dump.
+#[derive(Default)]
+pub(crate) struct Recorded(HashMap<(IpAddr, Asn), (SourceId, bool)>);
+
+impl Recorded {
+    pub(crate) fn apply(
+        &mut self,
+        step: Step,
+        allow_as_sets: bool,
+        rib: &mut Rib,
+        resolver: &dyn Resolver,
+    ) -> Result<()> {
+        match step {
+            Step::Announce(peer, attributes, next_hop, nlri) => {
+                let import =
+                    || Import { allow_as_sets, ..Import::with_policy(Arc::new(Policy::fixed(Action::Accept))) };
+                let Peer { address, asn, router_id } = peer;
+                let (id, allows) = match self.0.entry((address, asn)) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(new) => {
+                        let source =
+                            Source { name: address.to_string(), relation: Relation::Recorded, address, asn, router_id };
+                        new.insert((
+                            rib.add_source(source, import()).context("the file has too many peers")?,
+                            allow_as_sets,
+                        ))
+                    }
+                };
+                if std::mem::replace(allows, allow_as_sets) != allow_as_sets {
+                    rib.set_import(*id, import());
+                }
+                rib.announce(*id, &attributes, Some(next_hop), nlri, resolver);
+            }
+            Step::Withdraw(peer, nlri) => {
+                if let Some(&(id, _)) = self.0.get(&(peer.address, peer.asn)) {
+                    nlri.into_iter().for_each(|nlri| rib.withdraw(id, nlri));
+                }
+            }
+            Step::End(peer) => {
+                self.0.remove(&(peer.address, peer.asn)).into_iter().for_each(|(id, _)| rib.remove_source(id))
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn clear(&mut self, rib: &mut Rib) {
+        self.0.drain().for_each(|(_, (id, _))| rib.remove_source(id));
+    }
+}
