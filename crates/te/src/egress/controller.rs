@@ -96,8 +96,8 @@ impl Controller {
             return;
         };
         let placement = Placement::new(&self.links, &self.settings, &self.moves);
-        let link_of = |prefix| routes(prefix).map(|paths| placement.of(prefix, paths).0);
-        let loads = self.forecast.observe(measurement, self.settings.predictor, link_of);
+        let link_of = |prefix, paths| placement.link(prefix, paths);
+        let loads = self.forecast.observe(measurement, self.settings.predictor, &routes, link_of);
         self.ledger.record(now, measurement.duration, &self.links, &loads);
         let limit = self.settings.max_utilisation;
         self.overloaded = self.links.iter().zip(&loads).any(|(link, load)| load.0 > link.capacity.0 * limit);
@@ -165,7 +165,7 @@ impl Controller {
         let planner = Planner { now, links, settings, moves, forecast, ledger };
         let (decision, bursting) = if let Some(partial) = partial {
             let mut scratch = Forecast::new(links.len());
-            scratch.observe(partial, Predictor::LastValue, |prefix| routes(prefix).map(|paths| paths.best));
+            scratch.observe(partial, Predictor::LastValue, routes, |_, paths| paths.best);
             planner.plan(scratch.latest(), scratch.background(), routes, budget, rng)
         } else if self.overloaded && settings.predictor == Predictor::Adaptive {
             // An overload that has been measured is not averaged away.

@@ -12,8 +12,8 @@ use std::{borrow::Cow, time::Duration};
 use indexmap::IndexMap;
 use ipnet::IpNet;
 
-use super::Predictor;
-use crate::{Bps, LinkId};
+use super::{Predictor, Routes};
+use crate::{Bps, LinkId, Paths};
 
 /// About 30 MB.
 const MAX_PREFIXES: usize = 250_000;
@@ -115,6 +115,19 @@ fn accuracy(errors: [f32; WEIGHTS.len()], steepness: i32) -> [f32; WEIGHTS.len()
     std::array::from_fn(|k| if least > 0.0 { (least / errors[k]).powi(steepness) } else { f32::from(k == 0) })
 }
 
+/// Pairs each item with its paths. They are looked up in batches, so that the cache misses of a large table overlap.
+pub(super) fn look_up<T>(
+    mut items: impl Iterator<Item = T>,
+    paths: impl Fn(&T) -> Option<Paths>,
+) -> impl Iterator<Item = (T, Option<Paths>)> {
+    let batches = std::iter::from_fn(move || {
+        let batch: Vec<T> = items.by_ref().take(256).collect();
+        let found: Vec<Option<Paths>> = batch.iter().map(&paths).collect();
+        (!batch.is_empty()).then(|| batch.into_iter().zip(found))
+    });
+    batches.flatten()
+}
+
 /// One prefix's expected traffic, in bit/s.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Demand {
@@ -158,7 +171,8 @@ impl Forecast {
         &mut self,
         measurement: Measurement,
         predictor: Predictor,
-        link_of: impl Fn(IpNet) -> Option<LinkId>,
+        routes: &impl Routes,
+        link_of: impl Fn(IpNet, Paths) -> LinkId,
     ) -> Vec<Bps> {
         let rate = |bytes| Bps::of(bytes, measurement.duration).0;
         let mut loads: Vec<f64> =
@@ -169,8 +183,8 @@ impl Forecast {
         }
         let (tracked, rest) = bytes.split_at(bytes.len().min(MAX_PREFIXES));
         for &(prefix, bytes) in rest {
-            if let Some(link) = link_of(prefix) {
-                loads[link.index()] += rate(bytes);
+            if let Some(paths) = routes(prefix) {
+                loads[link_of(prefix, paths).index()] += rate(bytes);
             }
         }
         let mut expected: Vec<f64> = self.links.iter().map(|link| link.background).collect();
@@ -185,14 +199,14 @@ impl Forecast {
         self.total = total;
         let max_silence = if self.tracks.len() > MAX_PREFIXES { 0 } else { MAX_SILENCE };
         let mut errors = [0.0f32; WEIGHTS.len()];
-        self.tracks.retain(|&prefix, track| {
-            if let Some(link) = link_of(prefix) {
+        for ((&prefix, track), paths) in look_up(self.tracks.iter_mut(), |(prefix, _)| routes(**prefix)) {
+            if let Some(link) = paths.map(|paths| link_of(prefix, paths)) {
                 loads[link.index()] += f64::from(track.fresh);
                 expected[link.index()] += f64::from(track.predicted);
             }
             errors.iter_mut().zip(track.advance(growth)).for_each(|(sum, error)| *sum += error);
-            track.silence <= max_silence
-        });
+        }
+        self.tracks.retain(|_, track| track.silence <= max_silence);
         // Each interval has one vote, so a sudden change, which every average misses alike, does not erase the record.
         let mean = errors.iter().sum::<f32>() / errors.len() as f32;
         if f64::from(mean) > NEGLIGIBLE_ERROR * total {

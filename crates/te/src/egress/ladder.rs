@@ -7,7 +7,7 @@ use std::cell::OnceCell;
 
 use ipnet::IpNet;
 
-use crate::{LinkId, Paths};
+use crate::{LinkId, LinkSet, Paths};
 
 /// Each rung is at least this many times the one below.
 const RUNG_RATIO: f64 = 1.01;
@@ -22,6 +22,7 @@ pub(super) struct Candidate {
     pub toll: f64,
     /// The link that it is on.
     pub link: LinkId,
+    pub steered: bool,
     pub paths: Paths,
 }
 
@@ -63,16 +64,19 @@ impl Ladder {
 pub(super) struct Ladders {
     /// The smallest first.
     pub candidates: Vec<Candidate>,
-    by_link: Vec<Vec<(u32, f64, Paths)>>,
+    by_link: Vec<Vec<(u32, f64, LinkSet)>>,
     ladders: Vec<OnceCell<Ladder>>,
 }
 
 impl Ladders {
-    pub(super) fn new(mut candidates: Vec<Candidate>, links: usize) -> Self {
-        candidates.sort_unstable_by(|a, b| a.size.total_cmp(&b.size).then_with(|| a.prefix.cmp(&b.prefix)));
+    pub(super) fn new(unsorted: Vec<Candidate>, links: usize) -> Self {
+        // Sizes are positive, so their bits sort as they do.
+        let mut order: Vec<(u64, usize)> = unsorted.iter().map(|candidate| candidate.size.to_bits()).zip(0..).collect();
+        order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| unsorted[a.1].prefix.cmp(&unsorted[b.1].prefix)));
+        let candidates: Vec<Candidate> = order.iter().map(|&(_, index)| unsorted[index]).collect();
         let mut by_link = vec![Vec::new(); links];
         for (index, candidate) in (0..).zip(&candidates) {
-            by_link[candidate.link.index()].push((index, candidate.size, candidate.paths));
+            by_link[candidate.link.index()].push((index, candidate.size, candidate.paths.eligible));
         }
         Self { candidates, by_link, ladders: (0..links * links).map(|_| OnceCell::new()).collect() }
     }
@@ -85,7 +89,7 @@ impl Ladders {
     pub(super) fn between(&self, from: LinkId, to: LinkId) -> &Ladder {
         self.ladders[from.index() * self.by_link.len() + to.index()].get_or_init(|| {
             let mut ladder = Ladder::default();
-            for &(index, size, _) in self.by_link[from.index()].iter().filter(|entry| entry.2.eligible.contains(to)) {
+            for &(index, size, _) in self.by_link[from.index()].iter().filter(|entry| entry.2.contains(to)) {
                 if ladder.rungs.last().is_none_or(|rung| size > rung.0 * RUNG_RATIO) {
                     ladder.rungs.push((size, ladder.members.len() as u32));
                 }

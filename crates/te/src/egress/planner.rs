@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::{
     Decision, FrontPoint, LinkOutlook, Method, Move, Objective, Outcome, Routes, Settings,
     billing::{self, Ledger, Levels},
-    forecast::{Demand, Forecast},
+    forecast::{Demand, Forecast, look_up},
     goal::{EPSILON, Goal, Position},
     ladder::{Candidate, Ladders},
     moves::Moves,
@@ -30,6 +30,12 @@ struct Mark {
     tabu: bool,
 }
 
+impl Mark {
+    fn link_among(self, paths: Paths) -> LinkId {
+        self.link.filter(|&link| paths.eligible.contains(link)).unwrap_or(paths.best)
+    }
+}
+
 /// Where each prefix is, in a form that is quick to ask 100,000 times.
 pub(super) struct Placement(foldhash::HashMap<IpNet, Mark>);
 
@@ -43,10 +49,13 @@ impl Placement {
         Self(marks)
     }
 
-    /// The link that a prefix leaves by, and whether it is tabu.
-    pub(super) fn of(&self, prefix: IpNet, paths: Paths) -> (LinkId, bool) {
-        let mark = self.0.get(&prefix).copied().unwrap_or_default();
-        (mark.link.filter(|&link| paths.eligible.contains(link)).unwrap_or(paths.best), mark.tabu)
+    fn mark(&self, prefix: IpNet) -> Mark {
+        self.0.get(&prefix).copied().unwrap_or_default()
+    }
+
+    /// The link that a prefix leaves by.
+    pub(super) fn link(&self, prefix: IpNet, paths: Paths) -> LinkId {
+        self.mark(prefix).link_among(paths)
     }
 }
 
@@ -123,15 +132,18 @@ impl Planner<'_> {
         let placement = Placement::new(self.links, self.settings, self.moves);
         let (mut loads, mut bgp, mut fixed) = (background.clone(), background.clone(), background);
         let mut candidates = Vec::with_capacity(demand.size_hint().0);
-        for Demand { prefix, rate, error } in demand.filter(|demand| demand.rate > 0.0) {
-            let Some(paths) = routes(prefix) else { continue };
-            let (link, tabu) = placement.of(prefix, paths);
+        let demand = demand.filter(|demand| demand.rate > 0.0);
+        for (Demand { prefix, rate, error }, paths) in look_up(demand, |demand| routes(demand.prefix)) {
+            let Some(paths) = paths else { continue };
+            let mark = placement.mark(prefix);
+            let link = mark.link_among(paths);
             loads[link.index()].0 += rate;
             bgp[paths.best.index()].0 += rate;
             if !paths.has_alternative() || self.settings.reserves(prefix) {
                 fixed[link.index()].0 += rate;
-            } else if !tabu {
-                candidates.push(Candidate { prefix, size: rate, toll: RISK * error.min(rate), link, paths });
+            } else if !mark.tabu {
+                let steered = mark.link.is_some();
+                candidates.push(Candidate { prefix, size: rate, toll: RISK * error.min(rate), link, steered, paths });
             }
         }
         let total = loads.iter().map(|load| load.0).sum::<f64>().max(1e-9);
@@ -160,7 +172,7 @@ impl Planner<'_> {
             self.forecast.is_settled() && !self.forecast.knows(prefix) && !self.moves.is_tabu(prefix)
         });
         let mut released: Vec<IpNet> = idle.filter(|&prefix| !planned(prefix)).take(budget).collect();
-        for candidate in ladders.candidates.iter().filter(|candidate| self.moves.held.contains_key(&candidate.prefix)) {
+        for candidate in ladders.candidates.iter().filter(|candidate| candidate.steered) {
             let (from, to) = (candidate.link, candidate.paths.best);
             // Under percentile billing a move that does nothing at night is there for the next peak.
             let harmless = from == to

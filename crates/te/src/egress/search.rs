@@ -29,7 +29,7 @@ const NEIGHBOURS: usize = 2;
 /// Offspring that enter the sorting, which is quadratic, for each place in the population.
 const SHORTLIST: usize = 4;
 /// About how many pairs of links a whole search examines. It sets the size of the population.
-const EFFORT: usize = 20_000;
+const EFFORT: usize = 12_000;
 /// Generations without a better plan after which the search ends.
 const PATIENCE: usize = 3;
 
