@@ -25,6 +25,9 @@ const HEADROOM: f64 = 3.0;
 const CROWDING_PRICE: f64 = 4.0;
 /// The price of load on a bursting link, against the cheapest link's. Above zero, so that it takes only what it must.
 const BURST_PRICE: f64 = 0.1;
+/// Within this many mean errors of its level a link is near it, and load costs up to this part of the cheapest price.
+const APPROACH: f64 = 4.0;
+const APPROACH_PRICE: f64 = 0.33;
 /// Scores that differ by less than this differ by rounding.
 pub(super) const EPSILON: f64 = 1e-11;
 
@@ -43,6 +46,9 @@ struct Curve {
     level_price: f64,
     /// The distance from the level at which errors of prediction start to matter.
     level_blur: f64,
+    /// The price of coming near the level. It spreads the slack among the links before a peak, and is the same for
+    /// all but those that burst, so that it draws no traffic to a dearer one.
+    approach_price: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -108,6 +114,8 @@ impl Goal {
         let paper = settings.method == Method::Paper;
         let dearest = links.iter().map(|link| link.cost).fold(0.0, f64::max);
         let cheapest = links.iter().map(|link| link.cost).fold(dearest, f64::min);
+        // A free link must not make the prices that derive from the cheapest one vanish.
+        let base_price = (cheapest / dearest).max(0.1);
         let fills_links = settings.wants(Objective::Cost) || billing.is_some();
         let capacity = links.capacity().0;
         let curve = |id: LinkId| {
@@ -123,7 +131,8 @@ impl Goal {
                 premium: if dearest > cheapest { (link.cost - cheapest) / (dearest - cheapest) } else { 0.0 },
                 headroom: headroom.min(limit / 4.0),
                 level: billing.map_or(0.0, |plan| plan.levels[id.index()].0 / total.0),
-                level_price: if bursting { BURST_PRICE * (cheapest / dearest).max(BURST_PRICE) } else { price },
+                level_price: if bursting { BURST_PRICE * base_price } else { price },
+                approach_price: if bursting { 0.0 } else { APPROACH_PRICE * base_price },
                 level_blur: noise.max(1e-6),
             }
         };
@@ -206,12 +215,14 @@ impl Curve {
     fn terms(&self, load: f64) -> Terms {
         let excess = (load - self.limit).max(0.0);
         let deviation = load * self.leverage - 1.0;
+        let approach = APPROACH * self.level_blur;
         Terms {
             // The square spreads an overload that cannot be avoided.
             overload: if excess > 0.0 { excess + excess * excess * self.leverage } else { 0.0 },
             spread: deviation * deviation / self.leverage,
             cost: self.premium * load,
-            billing: self.level_price * ramp(load - self.level + self.level_blur, 2.0 * self.level_blur),
+            billing: self.level_price * ramp(load - self.level + self.level_blur, 2.0 * self.level_blur)
+                + self.approach_price * ramp(load - self.level + approach, approach),
             crowding: CROWDING_PRICE * ramp(load - self.limit + self.headroom, self.headroom),
         }
     }

@@ -19,7 +19,7 @@ mod settings;
 pub use controller::{Controller, SavedState};
 pub use decision::{Decision, FrontPoint, LinkOutlook, Move, Outcome};
 pub use forecast::Measurement;
-pub use replay::{Figures, Interval, Replay, ReplayedInterval, Summary, Totals, replay};
+pub use replay::{Figures, Interval, LinkTotals, Replay, ReplayedInterval, Summary, Totals, replay};
 pub use settings::{Method, Objective, Predictor, Settings, SettingsError};
 
 use ipnet::IpNet;

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use super::{Controller, Decision, Measurement, Move, Routes, Settings, billing, moves::eligible};
-use crate::{Bps, LinkId, Links, Reason, UnixTime};
+use crate::{Bps, LinkId, LinkName, Links, Reason, UnixTime};
 
 /// The traffic of one interval.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,6 +55,16 @@ pub struct Totals {
     pub cost: f64,
     /// For one month of percentile billing; the mean of the months, by their intervals, if the trace has several.
     pub bill: f64,
+    pub links: Vec<LinkTotals>,
+}
+
+/// One link's load over a whole trace.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct LinkTotals {
+    pub link: LinkName,
+    pub mean_bps: Bps,
+    pub p95_bps: Bps,
+    pub max_bps: Bps,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -154,7 +164,17 @@ impl Summariser<'_> {
         }
         let overloads = || all().map(|figures| self.links.overload(&figures.loads).0);
         let utilisations = all().flat_map(|f| f.loads.iter().zip(self.links.iter()).map(|(l, k)| l.0 / k.capacity.0));
+        let link = |id: LinkId| {
+            let rates = || all().map(|figures| figures.loads[id.index()].0);
+            LinkTotals {
+                link: self.links[id].name.clone(),
+                mean_bps: Bps(self.mean(rates().sum())),
+                p95_bps: billing::percentile(rates().collect()),
+                max_bps: Bps(rates().fold(0.0, f64::max)),
+            }
+        };
         Totals {
+            links: self.links.ids().map(link).collect(),
             mean_imbalance: imbalances.iter().sum::<f64>() / imbalances.len() as f64,
             max_imbalance: imbalances.iter().copied().fold(1.0, f64::max),
             p95_imbalance: billing::percentile(imbalances).0,
