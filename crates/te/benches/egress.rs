@@ -8,7 +8,7 @@ use std::{collections::HashMap, time::Duration};
 
 use cpu_time::ThreadTime;
 use te::{
-    Bps, Link, Links,
+    Bps, Link, Links, Paths,
     egress::{Controller, Measurement, Method, Objective, Predictor, Settings},
 };
 use traces::{Dynamics, INTERVAL, Scenario, links, prefix, time};
@@ -95,7 +95,8 @@ fn paper(traces: &Traces) {
         for (name, settings, ties) in &variants {
             let (mut scenario, mut rng) = (scenario.clone(), fastrand::Rng::with_seed(0));
             for paths in &mut scenario.paths {
-                paths.eligible = equal_links().ids().filter(|&id| id == paths.best || rng.f64() < *ties).collect();
+                let tied = equal_links().ids().filter(|&id| id == paths.best || rng.f64() < *ties);
+                *paths = Paths::new([paths.best].into_iter().chain(tied)).expect("there is a best link");
             }
             let [two, ten] = [2, 10].map(|max_updates| {
                 let run = scenario.replay(&equal_links(), &Settings { max_updates, ..settings.clone() }).summary;

@@ -43,10 +43,18 @@ pub enum Status {
 /// What the routes must now do for one prefix.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
-    /// Start this steering, in place of any other. It holds only shares whose links have a path.
+    /// Start this steering, in place of any other. It names only links that have a path; a backup that is all that
+    /// is left has become its one share.
     Steer(Steering),
     /// Return the prefix to plain BGP.
     Release(IpNet),
+}
+
+/// What a steering does to the routes: its shares and its backup.
+type Effect = (Vec<Share>, Option<LinkName>);
+
+fn effect(steering: &Steering) -> Effect {
+    (steering.shares.clone(), steering.backup.clone())
 }
 
 #[derive(Debug, Default)]
@@ -64,8 +72,8 @@ pub struct Arbiter {
     contests: BTreeMap<IpNet, Contest>,
     applying: BTreeSet<Module>,
     paused: bool,
-    /// For each prefix touched since the last drain, the shares that the caller last heard of.
-    reported: BTreeMap<IpNet, Option<Vec<Share>>>,
+    /// For each prefix touched since the last drain, what the caller last heard of.
+    reported: BTreeMap<IpNet, Option<Effect>>,
 }
 
 impl Arbiter {
@@ -103,8 +111,12 @@ impl Arbiter {
         let Some(contest) = self.contests.get_mut(&prefix) else { return };
         let usable = |wish: &Steering| {
             let shares = wish.shares.iter().filter(|share| share.weight > 0 && live(prefix, &share.link));
-            let shares: Vec<Share> = shares.cloned().collect();
-            (!shares.is_empty()).then(|| Steering { shares, ..wish.clone() })
+            let mut shares: Vec<Share> = shares.cloned().collect();
+            let mut backup = wish.backup.clone().filter(|link| live(prefix, link));
+            if shares.is_empty() {
+                shares.push(Share { link: backup.take()?, weight: 1 });
+            }
+            Some(Steering { shares, backup, ..wish.clone() })
         };
         let frozen = contest.in_force.as_ref().filter(|held| self.paused && self.applying.contains(&held.module));
         let mut winner = frozen.and_then(usable);
@@ -113,7 +125,7 @@ impl Arbiter {
                 None => Status::NoPath,
                 Some(_) if !self.applying.contains(&wish.module) => Status::Advised,
                 Some(wish) if self.paused => match &winner {
-                    Some(held) if held.module == wish.module && held.shares == wish.shares => Status::Applied,
+                    Some(held) if held.module == wish.module && effect(held) == effect(&wish) => Status::Applied,
                     _ => Status::Paused,
                 },
                 Some(_) if winner.is_some() => Status::Outranked,
@@ -123,8 +135,8 @@ impl Arbiter {
                 }
             };
         }
-        let before = std::mem::replace(&mut contest.in_force, winner).map(|steering| steering.shares);
-        if before.as_ref() != contest.in_force.as_ref().map(|steering| &steering.shares) {
+        let before = std::mem::replace(&mut contest.in_force, winner).as_ref().map(effect);
+        if before != contest.in_force.as_ref().map(effect) {
             self.reported.entry(prefix).or_insert(before);
         }
         if contest.wishes.is_empty() && contest.in_force.is_none() {
@@ -153,7 +165,7 @@ impl Arbiter {
     pub fn clear(&mut self) {
         self.paused = true;
         for (prefix, contest) in std::mem::take(&mut self.contests) {
-            self.reported.entry(prefix).or_insert(contest.in_force.map(|steering| steering.shares));
+            self.reported.entry(prefix).or_insert(contest.in_force.as_ref().map(effect));
         }
     }
 
@@ -164,8 +176,8 @@ impl Arbiter {
     /// What has changed since the last call, in prefix order.
     pub fn take_changes(&mut self) -> Vec<Change> {
         let reported = std::mem::take(&mut self.reported);
-        let change = |(prefix, before): (IpNet, Option<Vec<Share>>)| match self.in_force(prefix) {
-            Some(steering) => (before.as_ref() != Some(&steering.shares)).then(|| Change::Steer(steering.clone())),
+        let change = |(prefix, before): (IpNet, Option<Effect>)| match self.in_force(prefix) {
+            Some(steering) => (before != Some(effect(steering))).then(|| Change::Steer(steering.clone())),
             None => before.map(|_| Change::Release(prefix)),
         };
         reported.into_iter().filter_map(change).collect()

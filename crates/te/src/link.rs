@@ -203,16 +203,27 @@ impl FromIterator<LinkId> for LinkSet {
 pub struct Paths {
     /// The link of BGP's own choice, steering aside.
     pub best: LinkId,
+    /// The link that BGP would fall to if `best` failed.
+    pub next: Option<LinkId>,
     /// The links that steering can select, `best` among them. By LOCAL_PREF that is every link with a path; by MED,
     /// only those whose paths tie with the best up to the MED step.
     pub eligible: LinkSet,
 }
 
 impl Paths {
-    /// From the eligible links with BGP's choice first; `None` if there are none.
+    /// From the eligible links in BGP's order of preference; `None` if there are none.
     pub fn new(links: impl IntoIterator<Item = LinkId>) -> Option<Self> {
-        let mut links = links.into_iter().peekable();
-        Some(Self { best: *links.peek()?, eligible: links.collect() })
+        let mut links = links.into_iter();
+        let best = links.next()?;
+        let mut paths = Self { best, next: None, eligible: LinkSet::from_iter([best]) };
+        links.for_each(|link| paths.push(link));
+        Some(paths)
+    }
+
+    /// Adds a link that BGP likes less than those before it.
+    pub fn push(&mut self, link: LinkId) {
+        self.next = self.next.or((link != self.best).then_some(link));
+        self.eligible.insert(link);
     }
 
     pub fn has_alternative(self) -> bool {

@@ -39,6 +39,8 @@ pub struct Share {
 pub struct Steering {
     pub prefix: IpNet,
     pub shares: Vec<Share>,
+    /// The link to fall to when none of the shares has a path. Without one, the prefix falls to BGP's choice.
+    pub backup: Option<LinkName>,
     pub module: Module,
     pub reason: Reason,
 }
@@ -46,7 +48,7 @@ pub struct Steering {
 impl Steering {
     /// All of a prefix's traffic over one link.
     pub fn whole(prefix: IpNet, link: LinkName, module: Module, reason: Reason) -> Self {
-        Self { prefix, shares: vec![Share { link, weight: 1 }], module, reason }
+        Self { prefix, shares: vec![Share { link, weight: 1 }], backup: None, module, reason }
     }
 }
 

@@ -61,6 +61,19 @@ fn a_split_loses_only_the_share_whose_path_went() {
 }
 
 #[test]
+fn a_backup_stands_in_while_the_primary_has_no_path() {
+    let planned = Steering { backup: Some("c".into()), ..wish(0, "b", Module::Egress) };
+    let mut arbiter = applying(std::slice::from_ref(&planned));
+    let mut after = |lost: &str| {
+        arbiter.paths_changed(prefix(0), without(lost));
+        arbiter.take_changes()
+    };
+    assert_eq!(after("b"), [Change::Steer(wish(0, "c", Module::Egress))]);
+    assert_eq!(after("a"), [Change::Steer(planned)]);
+    assert_eq!(after("c"), [Change::Steer(wish(0, "b", Module::Egress))]);
+}
+
+#[test]
 fn changes_coalesce() {
     let mut arbiter = applying(&[wish(0, "b", Module::Egress)]);
     arbiter.replace(&[Module::Egress], [wish(1, "b", Module::Egress)], all);
