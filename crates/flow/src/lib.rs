@@ -25,7 +25,7 @@ mod templated;
 
 pub use collector::{Collector, CollectorConfig};
 pub use heavy_hitters::{Estimate, HeavyHitters};
-pub use live::{Config, Error, Report, Runner};
+pub use live::{Config, Error, Probe, Report, Runner, Sent};
 pub use record::{Crossing, Direction, Exporter, IfIndex, InterfaceName, InvalidInterfaceName, Record};
 pub use status::{ExporterStatus, Problem, Protocol, SamplerState, SamplerStatus, Status};
 pub use tally::{Inbound, Tally};

@@ -11,12 +11,18 @@ pub(crate) const MPLS: u16 = 0x8847;
 const PPPOE: u16 = 0x8864;
 /// 802.1Q, 802.1ad, and the outer tag in use before 802.1ad.
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+/// TCP, UDP and SCTP.
+const PORTED: [u8; 3] = [6, 17, 132];
+/// IPv4's more-fragments flag and fragment offset.
+const FRAGMENT: u16 = 0x3fff;
 
 pub(crate) struct IpPacket<'a> {
     pub(crate) source: IpAddr,
     pub(crate) destination: IpAddr,
     /// What was captured after the IP header.
     pub(crate) payload: &'a [u8],
+    /// The payload begins with two ports.
+    pub(crate) has_ports: bool,
 }
 
 impl<'a> IpPacket<'a> {
@@ -33,15 +39,18 @@ impl<'a> IpPacket<'a> {
         loop {
             ether_type = match ether_type {
                 IPV4 => {
-                    let [version_and_length, ..] = reader.array::<12>()?;
+                    let [version_and_length, .., fragment_high, fragment_low, _, protocol, _, _] =
+                        reader.array::<12>()?;
                     let (source, destination) = (reader.array::<4>()?.into(), reader.array::<4>()?.into());
                     let options = (usize::from(version_and_length & 0xf) * 4).saturating_sub(20);
-                    return Ok(Self { source, destination, payload: reader.0.get(options..).unwrap_or_default() });
+                    let whole = u16::from_be_bytes([fragment_high, fragment_low]) & FRAGMENT == 0;
+                    let payload = reader.0.get(options..).unwrap_or_default();
+                    return Ok(Self { source, destination, payload, has_ports: whole && PORTED.contains(&protocol) });
                 }
                 IPV6 => {
-                    reader.take(8)?;
+                    let [.., protocol, _] = reader.array::<8>()?;
                     let (source, destination) = (reader.array::<16>()?.into(), reader.array::<16>()?.into());
-                    return Ok(Self { source, destination, payload: reader.0 });
+                    return Ok(Self { source, destination, payload: reader.0, has_ports: PORTED.contains(&protocol) });
                 }
                 MPLS => {
                     const BOTTOM_OF_STACK: u32 = 0x100;

@@ -3,6 +3,7 @@
 //! Reports go to a callback on that thread. If the callback blocks, datagrams queue in the kernel and in the end are
 //! dropped and counted there, so a slow receiver costs accuracy that shows, never memory.
 
+mod probe;
 mod sampler;
 mod sys;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use socket2::{Domain, Socket, Type};
 
+pub use self::probe::{Probe, Sent};
 use self::sampler::Sampler;
 use crate::{Collector, CollectorConfig, InterfaceName, Record, Status, Tally};
 

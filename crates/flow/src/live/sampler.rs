@@ -20,7 +20,7 @@ use crate::packet::IpPacket;
 use crate::{Crossing, Direction, Exporter, IfIndex, InterfaceName, Record, SamplerState, SamplerStatus};
 
 /// Enough for the headers of TCP in a tunnel over IPv6.
-const SNAP_LENGTH: usize = 256;
+pub(super) const SNAP_LENGTH: usize = 256;
 
 pub(super) struct Sampler {
     socket: Socket,
@@ -32,10 +32,15 @@ pub(super) struct Sampler {
 impl Sampler {
     /// Needs the privilege now, but not the interface.
     pub(super) fn open(interface: InterfaceName, rate: NonZeroU32) -> Result<Self, Error> {
-        let socket = filtered_socket(rate).map_err(|source| match source.kind() {
-            io::ErrorKind::PermissionDenied => Error::NoPrivilege { interface },
-            _ => Error::Sample { interface, source },
-        })?;
+        use libc::{BPF_ABS, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, SKF_AD_OFF, SKF_AD_RANDOM};
+
+        let filter = [
+            SockFilter::new((BPF_LD | BPF_ABS) as u16, 0, 0, (SKF_AD_OFF + SKF_AD_RANDOM).cast_unsigned()),
+            SockFilter::new((BPF_JMP | BPF_JGT) as u16, 1, 0, u32::MAX / rate),
+            SockFilter::new(BPF_RET as u16, 0, 0, SNAP_LENGTH as u32),
+            SockFilter::new(BPF_RET as u16, 0, 0, 0),
+        ];
+        let socket = filtered_socket(interface, &filter)?;
         let status = SamplerStatus { interface, state: SamplerState::Absent, samples: 0, dropped_samples: 0 };
         let mut sampler = Self { socket, rate, drops: DropCounter::default(), status };
         sampler.refresh();
@@ -78,11 +83,7 @@ impl Sampler {
     }
 
     fn record(&self, capture: &Capture, now: SystemTime) -> Option<Record> {
-        let Capture { link, head, .. } = capture;
-        let packet = match link.sll_hatype {
-            libc::ARPHRD_ETHER => IpPacket::in_ethernet(head),
-            _ => IpPacket::under(u16::from_be(link.sll_protocol), head.get(capture.network_offset..)?),
-        }?;
+        let (link, packet) = (&capture.link, ip_packet(capture)?);
         let index = IfIndex::new(link.sll_ifindex.cast_unsigned());
         let (direction, crossing, input, output) = match link.sll_pkttype {
             libc::PACKET_OUTGOING => (Direction::Egress, Crossing::Outbound, None, index),
@@ -112,24 +113,31 @@ impl AsRawFd for Sampler {
 }
 
 /// With no protocol the socket receives nothing until it is bound, so no packet gets in ahead of the filter.
-fn filtered_socket(rate: NonZeroU32) -> io::Result<Socket> {
-    use libc::{BPF_ABS, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, SKF_AD_OFF, SKF_AD_RANDOM};
+pub(super) fn filtered_socket(interface: InterfaceName, filter: &[SockFilter]) -> Result<Socket, Error> {
+    let open = || {
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        socket.attach_filter(filter)?;
+        sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
+        sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, 1)?;
+        sys::enlarge_receive_buffer(&socket)?;
+        Ok(socket)
+    };
+    open().map_err(|source: io::Error| match source.kind() {
+        io::ErrorKind::PermissionDenied => Error::NoPrivilege { interface },
+        _ => Error::Sample { interface, source },
+    })
+}
 
-    let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-    socket.attach_filter(&[
-        SockFilter::new((BPF_LD | BPF_ABS) as u16, 0, 0, (SKF_AD_OFF + SKF_AD_RANDOM).cast_unsigned()),
-        SockFilter::new((BPF_JMP | BPF_JGT) as u16, 1, 0, u32::MAX / rate),
-        SockFilter::new(BPF_RET as u16, 0, 0, SNAP_LENGTH as u32),
-        SockFilter::new(BPF_RET as u16, 0, 0, 0),
-    ])?;
-    sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
-    sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, 1)?;
-    sys::enlarge_receive_buffer(&socket)?;
-    Ok(socket)
+pub(super) fn ip_packet<'a>(capture: &Capture<'a>) -> Option<IpPacket<'a>> {
+    let Capture { link, head, .. } = capture;
+    match link.sll_hatype {
+        libc::ARPHRD_ETHER => IpPacket::in_ethernet(head),
+        _ => IpPacket::under(u16::from_be(link.sll_protocol), head.get(capture.network_offset..)?),
+    }
 }
 
 /// The length of all the frames that a packet is on the wire.
-fn wire_length(capture: &Capture, packet: &IpPacket) -> u64 {
+pub(super) fn wire_length(capture: &Capture, packet: &IpPacket) -> u64 {
     const NEEDS_CHECKSUM: u8 = 1;
     const ECN: u8 = 0x80;
     const TCP_V4: u8 = 1;

@@ -192,3 +192,30 @@ fn impossible_interface_names_are_refused() {
     }
     assert_eq!("fifteen-bytes.1".parse::<InterfaceName>().unwrap().to_string(), "fifteen-bytes.1");
 }
+
+#[test]
+fn a_probe_weighs_what_is_sent_by_bytes_and_tells_flows_apart() {
+    under(&NAMESPACE, || {
+        let probe = flow::Probe::open("near".parse().unwrap(), 5000.try_into().unwrap()).unwrap();
+        assert_eq!(probe.attach(), None);
+        create_link();
+        raise_link();
+        assert!(probe.attach().is_some());
+        for ([near, far], size) in ENDS.into_iter().zip([100, 1200]) {
+            let (before, mut samples) = (queued_bytes(), Vec::new());
+            for _ in 0..2 {
+                send_udp([far, near], 100, size);
+                for _ in 0..1200 / size {
+                    send_udp([near, far], 1000, size);
+                    samples.extend(probe.read());
+                }
+            }
+            assert!(samples.iter().all(|sample| sample.destination.to_string() == far));
+            let flows: std::collections::BTreeSet<u32> = samples.iter().map(|sample| sample.flow).collect();
+            assert!((2..=2400 / size).contains(&flows.len()), "{flows:?}");
+            let estimate = samples.iter().map(|sample| f64::from(sample.bytes)).sum::<f64>();
+            let ratio = estimate / (queued_bytes() - before) as f64;
+            assert!((0.75..1.25).contains(&ratio), "{ratio}");
+        }
+    });
+}
