@@ -11,6 +11,7 @@ pub mod egress;
 mod link;
 mod steering;
 mod units;
+pub mod virtual_peering;
 
 pub use arbiter::{Arbiter, Change, Mode, Status};
 pub use link::{Link, LinkError, LinkId, LinkName, LinkSet, Links, Paths};

@@ -1,6 +1,10 @@
 mod arbiter;
+mod as_graph;
 mod controller;
+mod inbound;
 mod optimality;
+mod peering;
 mod properties;
+mod stubs;
 mod targets;
 mod traces;
