@@ -5,6 +5,8 @@
 //! taking routes in, walking the table, and handing changes to neighbors and to the kernel. With nothing to do it
 //! sleeps, so a lone update passes straight through.
 
+#[allow(dead_code)]
+mod carrier;
 mod describe;
 mod explain;
 mod forwarding;

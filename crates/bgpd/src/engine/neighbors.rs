@@ -13,11 +13,12 @@ use rib::{Export, Import, Rib, Source, SourceId};
 use tokio::net::TcpStream;
 use tracing::{info, warn};
 
+use super::carrier::Said;
 use super::underlay::Underlay;
 use super::{Engine, EngineHandle};
 use crate::api::model::NeighborAction;
 use crate::config::{self, NeighborKey};
-use crate::net::{Command, NeighborHandle, Session, SessionEvent, SessionId, Tasks};
+use crate::net::{Command, NeighborHandle, Output, Session, SessionEvent, SessionId, Tasks};
 
 /// A neighbor that sends no End-of-RIB has sent its table once it has been silent this long.
 const QUIET: Duration = Duration::from_secs(3);
@@ -27,6 +28,8 @@ const STRANGERS: usize = 64;
 pub(super) struct Established {
     pub(super) session: Session,
     pub(super) source: SourceId,
+    /// What waits for a module's [`Carrier`](super::carrier::Carrier).
+    pub(super) said: Vec<Said>,
     /// The families whose End-of-RIB has not come yet.
     loading: Vec<Family>,
     last_update: Instant,
@@ -55,6 +58,11 @@ pub(super) struct Neighbors {
     strangers: VecDeque<IpAddr>,
     tasks: Tasks,
     engine: EngineHandle,
+}
+
+/// Whether a module holds the family's routes, and not the RIB.
+fn is_foreign(family: &Family) -> bool {
+    !rib::FAMILIES.contains(family)
 }
 
 impl Neighbor {
@@ -112,8 +120,15 @@ impl Neighbor {
         let Some(source) = rib.add_source(source, self.import(&session, underlay)) else {
             return self.task.send(Command::Reset(ErrorKind::OUT_OF_RESOURCES.into()));
         };
-        let loading = session.terms.families.clone();
-        self.up = Some(Established { session, source, loading, last_update: Instant::now(), drained: false });
+        let loading = session.terms.families.iter().copied().filter(|family| !is_foreign(family)).collect();
+        self.up = Some(Established {
+            session,
+            source,
+            said: Vec::new(),
+            loading,
+            last_update: Instant::now(),
+            drained: false,
+        });
         self.sync_rules(rib, underlay);
     }
 
@@ -124,7 +139,7 @@ impl Neighbor {
         let outgoing = rib.poll_updates(up.source);
         up.drained = outgoing.is_none();
         if let Some(outgoing) = outgoing.filter(|outgoing| !outgoing.is_empty()) {
-            self.task.send(Command::Send(up.session.id, outgoing, permit));
+            self.task.send(Command::Send(up.session.id, Output::Routes(outgoing), permit));
         }
         !up.drained
     }
@@ -162,6 +177,10 @@ impl Neighbors {
         }
     }
 
+    pub(super) fn up(&self, key: &NeighborKey) -> Option<&Established> {
+        self.all.get(key)?.up.as_ref()
+    }
+
     pub(super) fn sync_rules(&self, rib: &mut Rib, underlay: &Underlay) {
         self.all.values().for_each(|neighbor| neighbor.sync_rules(rib, underlay));
     }
@@ -186,10 +205,14 @@ impl Neighbors {
             SessionEvent::Updates(id, updates, _permit) => {
                 let Some(up) = neighbor.established(id) else { return };
                 up.last_update = Instant::now();
-                for update in &updates {
-                    rib.update(up.source, update, underlay);
+                for update in updates {
+                    rib.update(up.source, &update, underlay);
                     up.loading.retain(|&family| Some(family) != update.end_of_rib);
+                    up.said.extend(Some(Said::Update(update)).filter(|said| said.concerns(is_foreign)));
                 }
+            }
+            SessionEvent::Refresh(id, family) if is_foreign(&family) => {
+                neighbor.established(id).into_iter().for_each(|up| up.said.push(Said::Refresh(family)));
             }
             SessionEvent::Refresh(id, family) => {
                 neighbor.established(id).into_iter().for_each(|up| rib.refresh(up.source, family));

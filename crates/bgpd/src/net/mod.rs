@@ -3,10 +3,12 @@
 mod connection;
 mod listener;
 mod neighbor;
+#[allow(dead_code)]
+pub(crate) mod seal;
 mod sockets;
 
 pub(crate) use listener::Listeners;
-pub(crate) use neighbor::{Command, NeighborHandle, Session, SessionEvent, SessionId, Status};
+pub(crate) use neighbor::{Command, NeighborHandle, Output, Session, SessionEvent, SessionId, Status};
 
 /// Where network tasks run, and what a shutdown waits on so that every last NOTIFICATION leaves.
 #[derive(Clone)]

@@ -47,13 +47,18 @@ pub(crate) struct Session {
 
 pub(crate) enum SessionEvent {
     Up(Box<Session>),
-    Updates(
-        SessionId,
-        Vec<Update>,
-        OwnedSemaphorePermit,
-    ),
+    Updates(SessionId, Vec<Update>, OwnedSemaphorePermit),
     Refresh(SessionId, Family),
     Down(SessionId),
+}
+
+pub(crate) enum Output {
+    Routes(Outgoing),
+    /// Whole UPDATEs, in the session's encoding.
+    Encoded {
+        bytes: Vec<u8>,
+        messages: usize,
+    },
 }
 
 pub(crate) enum Command {
@@ -64,7 +69,7 @@ pub(crate) enum Command {
     Stop(Notification, Option<Duration>),
     Reset(Notification),
     RequestRefresh,
-    Send(SessionId, Outgoing, OwnedSemaphorePermit),
+    Send(SessionId, Output, OwnedSemaphorePermit),
 }
 
 /// The counts are of the present session.
@@ -145,7 +150,7 @@ struct Task {
     received: Vec<Update>,
     read_permits: PollSemaphore,
     read_permit: Option<OwnedSemaphorePermit>,
-    unsent: VecDeque<(Outgoing, OwnedSemaphorePermit)>,
+    unsent: VecDeque<(Output, OwnedSemaphorePermit)>,
     status: Arc<Mutex<Status>>,
     last_failure: Option<Reason>,
     tasks: Tasks,
@@ -359,7 +364,13 @@ impl Task {
         while self.output().is_some_and(|(_, output)| output.is_empty())
             && let Some((outgoing, permit)) = self.unsent.pop_front()
         {
-            let messages = self.output().map_or(0, |(session, output)| outgoing.encode(&session.terms.send, output));
+            let messages = self.output().map_or(0, |(session, output)| match outgoing {
+                Output::Routes(routes) => routes.encode(&session.terms.send, output),
+                Output::Encoded { bytes, messages } => {
+                    *output = bytes;
+                    messages
+                }
+            });
             lock(&self.status).updates_sent += messages as u64;
             drop(permit);
             self.engine.send(Event::Wake);
