@@ -5,8 +5,10 @@ mod cli;
 mod config;
 mod daemon;
 mod engine;
+mod exits;
 mod mrt;
 mod net;
+mod state;
 mod text;
 
 use std::io;

@@ -137,7 +137,12 @@ impl<'a> Importer<'a> {
             _ => received_hop,
         };
         let changed = hop != received_hop || matches!(&draft.attributes, Cow::Owned(new) if new != &*self.attributes);
-        let standing = if state.source.relation == Relation::Local { Standing::Originated } else { Standing::Accepted };
+        let standing = match state.source.relation {
+            Relation::Local => Standing::Originated,
+            // Judged as received, so that a policy which clears communities cannot turn steering into a path.
+            relation if relation.is_internal() && store.settings.marker.is_on(&self.attributes) => Standing::Steering,
+            _ => Standing::Accepted,
+        };
         let mut as_received = |standing| routes.intern(&self.attributes, received_hop, None, standing, resolver);
         let route = match (verdict.accepts(), changed) {
             (false, _) => as_received(Standing::Rejected),
@@ -168,6 +173,15 @@ impl<'a> Importer<'a> {
             && draft.attributes.communities().any(|c: Community| c == Community::GRACEFUL_SHUTDOWN)
         {
             draft.attributes.to_mut().set_local_pref(0); // RFC 8326 §4
+        }
+        // Only routers of our AS steer, and what they steer stays known as such.
+        match (
+            relation.is_internal() && settings.marker.is_on(&self.attributes),
+            settings.marker.is_on(&draft.attributes),
+        ) {
+            (false, true) => settings.marker.remove(draft.attributes.to_mut()),
+            (true, false) => drop(settings.marker.add(draft.attributes.to_mut())),
+            _ => {}
         }
         (Verdict::Policy(ruling), draft)
     }

@@ -18,6 +18,7 @@ mod rib;
 mod routes;
 mod slab;
 mod source;
+mod steering;
 mod sweep;
 mod table;
 mod view;
@@ -29,6 +30,7 @@ pub use import::{Import, LimitExceeded, PrefixLimit, Verdict};
 pub use next_hops::{Hop, Resolver};
 pub use rib::{Rib, Settings};
 pub use source::{Counts, Relation, Source, SourceId, Tally};
+pub use steering::{Exit, Marker, Steer};
 pub use view::{Advertised, PathView, Status, Totals};
 
 use bgp_wire::Family;

@@ -14,7 +14,7 @@ use crate::slab::Slab;
 use crate::source::{Source, SourceId, SourceState};
 use crate::sweep::{Progress, Sweep};
 use crate::table::Table;
-use crate::{FAMILIES, family_index, prefix_index};
+use crate::{FAMILIES, Marker, family_index, prefix_index};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -24,6 +24,7 @@ pub struct Settings {
     pub always_compare_med: bool,
     /// The most next hops that one prefix is forwarded over.
     pub max_paths: usize,
+    pub marker: Marker,
 }
 
 /// What the families share.

@@ -29,6 +29,8 @@ pub(crate) enum Standing {
     Rejected,
     Accepted,
     Originated,
+    /// See [`crate::steering`].
+    Steering,
 }
 
 pub(crate) struct Route {

@@ -1,6 +1,7 @@
 //! The Adj-RIBs-In and the Loc-RIB of one family, and the record of what changed in them.
 
 use bgp_wire::Family;
+use foldhash::HashSet;
 use ipnet::IpNet;
 
 use crate::bitmap::{Bitmap, Page};
@@ -40,6 +41,8 @@ pub(crate) struct Journal {
     /// Prefixes with a new best path.
     pub(crate) prefixes: Bitmap,
     pub(crate) superseded: Vec<Superseded>,
+    /// Prefixes whose steering may have changed, which concerns internal neighbors only.
+    pub(crate) steering: Bitmap,
     /// Paths that changed. Kept only while some neighbor takes more than the best.
     pub(crate) paths: Option<Bitmap>,
     /// Paths whose place in the order may have changed. Kept only while some neighbor takes the best few.
@@ -54,6 +57,10 @@ pub(crate) struct Table {
     pub(crate) journal: Journal,
     /// Prefixes whose next hops the kernel may not have. Kept only while routes are installed.
     pub(crate) unforwarded: Option<Bitmap>,
+    /// Prefixes that have a steering route.
+    pub(crate) steered: HashSet<PrefixId>,
+    pub(crate) watched: HashSet<IpNet>,
+    pub(crate) touched: HashSet<IpNet>,
     /// Per [`Unit`], the ids that were seen dead and may be freed once nobody needs them.
     dead: [Bitmap; 2],
     /// The pages of `dead` that are worth another look.
@@ -69,6 +76,9 @@ impl Table {
             paths: Paths::default(),
             journal: Journal::default(),
             unforwarded: forwarding.then(Bitmap::default),
+            steered: HashSet::default(),
+            watched: HashSet::default(),
+            touched: HashSet::default(),
             dead: Default::default(),
             reclaimable: Default::default(),
         }
@@ -135,6 +145,10 @@ impl Table {
         counts.received = counts.received + u32::from(new.is_some()) - u32::from(old.is_some());
         counts.accepted = counts.accepted + u32::from(is_accepted) - u32::from(was_accepted);
 
+        if new.is_some_and(|new| store.routes[new].standing == Standing::Steering) {
+            self.steered.insert(prefix);
+        }
+        self.touch(store, prefix);
         if let Some(foremost) = foremost {
             self.journal.paths.iter_mut().for_each(|paths| paths.insert(id.0));
             self.settle(store, prefix, before, Some(foremost));
@@ -159,7 +173,25 @@ impl Table {
             self.paths[id].usable ^= true;
             self.journal.paths.iter_mut().for_each(|paths| paths.insert(id.0));
         }
+        self.touch(store, prefix);
         self.settle(store, prefix, self.best(prefix), None);
+    }
+
+    /// Tells whoever steers or watches a prefix that its paths have changed.
+    #[inline]
+    fn touch(&mut self, store: &Store, prefix: PrefixId) {
+        let steered = self.steered.contains(&prefix);
+        if steered {
+            self.journal.steering.insert(prefix.0);
+            self.unforwarded.iter_mut().for_each(|unforwarded| unforwarded.insert(prefix.0));
+            let mut routes = self.paths.of(prefix).filter_map(|(_, path)| path.route);
+            if routes.all(|route| store.routes[route].standing != Standing::Steering) {
+                self.steered.remove(&prefix);
+            }
+        }
+        if steered || (!self.watched.is_empty() && self.watched.contains(&self.prefixes.prefix(prefix))) {
+            self.touched.insert(self.prefixes.prefix(prefix));
+        }
     }
 
     /// `changed` is the better rank that the changed path had before or has now, if only one path changed.
@@ -198,10 +230,21 @@ impl Table {
     /// The paths that take part in the decision.
     #[inline]
     pub(crate) fn candidates<'a>(&self, store: &'a Store, prefix: PrefixId) -> Candidates<'a> {
+        self.usable(store, prefix, |standing| standing != Standing::Steering)
+    }
+
+    #[inline]
+    pub(crate) fn usable<'a>(
+        &self,
+        store: &'a Store,
+        prefix: PrefixId,
+        wanted: impl Fn(Standing) -> bool,
+    ) -> Candidates<'a> {
         let mut candidates = Candidates::new();
         for (id, path) in self.paths.of(prefix).filter(|(_, path)| path.usable) {
             if let (Some(route), state) = (path.route, store.source(path.source))
                 && !state.gone
+                && wanted(store.routes[route].standing)
             {
                 let route = &store.routes[route];
                 let metric = store.routes.next_hops.metric(route.hop).unwrap_or(u32::MAX);

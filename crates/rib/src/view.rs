@@ -20,6 +20,8 @@ pub enum Status {
     /// Forwarded over, beside the best.
     Multipath,
     Alternate,
+    /// No path, but a steering route that lies over them.
+    Steering,
     /// Accepted, but its next hop cannot be reached.
     Unreachable,
     Rejected,
@@ -92,10 +94,11 @@ impl Rib {
         })
     }
 
-    /// The longest prefix with a best path that covers the address.
-    pub fn longest_match(&self, address: IpAddr) -> Option<IpNet> {
-        let table = &self.tables[prefix_index(address.into())];
-        let id = table.prefixes.longest_match(address.into(), |id| table.entries[id.0 as usize].best.is_some())?;
+    /// The longest prefix with a best path that covers an address or a prefix.
+    pub fn longest_match(&self, addresses: impl Into<IpNet>) -> Option<IpNet> {
+        let addresses = addresses.into();
+        let table = &self.tables[prefix_index(addresses)];
+        let id = table.prefixes.longest_match(addresses, |id| table.entries[id.0 as usize].best.is_some())?;
         Some(table.prefixes.prefix(id))
     }
 
@@ -108,7 +111,7 @@ impl Rib {
         Some(table.prefixes.prefix(id))
     }
 
-    /// The paths of a prefix: the usable ones from the best down, then the others.
+    /// The paths of a prefix: any steering, the usable ones from the best down, then the others.
     pub fn paths(&self, prefix: IpNet) -> Vec<PathView<'_>> {
         let Some((table, prefix)) = self.locate(prefix) else { return Vec::new() };
         let (store, compare_med) = (&self.store, self.store.settings.always_compare_med);
@@ -122,7 +125,8 @@ impl Rib {
             let dropped = before.iter().filter(|path| level.iter().all(|kept| kept.id != path.id));
             steps.extend(dropped.map(|path| (path.id, step)));
         }
-        let mut views = Vec::new();
+        let steering = table.steering(store, prefix).into_iter();
+        let mut views: Vec<_> = steering.filter_map(|id| self.view(table, id, Status::Steering, None)).collect();
         for path in decision::ranked(candidates.clone(), compare_med) {
             let lost_at = steps.iter().find(|(id, _)| *id == path.id).map(|(_, step)| *step);
             let shares = forwarded.len() > 1 && forwarded.contains(&path.route.hop);
@@ -159,7 +163,7 @@ impl Rib {
             let (offer, own) = (offers.get(offer), member.own_next_hop);
             let (attributes, next_hop) = (offer.route.attributes.clone(), offer.route.next_hop.or(own));
             let best = path_id.is_none() || table.entries[prefix.0 as usize].best == Some(PathId(id));
-Some(Advertised { source: offer.source, path_id, best, attributes, next_hop })
+            Some(Advertised { source: offer.source, path_id, best, attributes, next_hop })
         })
         .collect()
     }
@@ -171,6 +175,13 @@ Some(Advertised { source: offer.source, path_id, best, attributes, next_hop })
             (_, source) if source == neighbor => Some(Withheld::OwnRoute),
             (route, source) => Offers::new(&self.store, table, rules).consider(prefix, route, source).err(),
         }
+    }
+
+    /// Why the path that a source has for a prefix would not go to a neighbor, wherever it stands in the decision.
+    pub fn withheld_from(&self, neighbor: SourceId, prefix: IpNet, source: SourceId) -> Option<Withheld> {
+        let ((table, id), (rules, _)) = self.locate(prefix).zip(self.outs[prefix_index(prefix)].member(neighbor))?;
+        let route = table.paths[table.find(id, source, 0)?].route?;
+        Offers::new(&self.store, table, rules).consider(prefix, route, source).err()
     }
 
     pub(crate) fn locate(&self, prefix: IpNet) -> Option<(&Table, PrefixId)> {

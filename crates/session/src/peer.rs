@@ -232,11 +232,11 @@ impl Peer {
         while let Some(connection) = &mut self.connections[side as usize] {
             let codec = connection.terms.as_ref().map_or(&before_open, |terms| &terms.receive);
             let frame = match Message::frame_len(input, codec) {
- Ok(None) => return,
- Ok(Some(len)) => input.split_to(len).freeze(),
- Err(fault) => return self.end(now, side, Reason::sent(fault)),
- };
- let message = Message::decode(frame.clone(), codec).map_err(Reason::sent);
+                Ok(None) => return,
+                Ok(Some(len)) => input.split_to(len).freeze(),
+                Err(fault) => return self.end(now, side, Reason::sent(fault)),
+            };
+            let message = Message::decode(frame.clone(), codec).map_err(Reason::sent);
             connection.last_heard = now;
             if let Err(reason) = message.and_then(|message| self.handle(now, side, message, frame)) {
                 self.end(now, side, reason);

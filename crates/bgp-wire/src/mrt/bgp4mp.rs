@@ -81,7 +81,8 @@ impl Sessions {
 /// whole prefixes before it, as bgpdump does.
 fn without_cut_off_prefix(frame: &[u8], codec: &Codec) -> Option<Message> {
     (1..=4).find_map(|stray| {
-        let (mut shorter, rest) = frame.split_at_checked(frame.len() - stray).map(|(kept, rest)| (kept.to_vec(), rest))?;
+        let (mut shorter, rest) =
+            frame.split_at_checked(frame.len() - stray).map(|(kept, rest)| (kept.to_vec(), rest))?;
         crate::message::finish(&mut shorter, 0);
         Message::decode(shorter.into(), codec).ok().filter(|_| rest[0] <= 32)
     })

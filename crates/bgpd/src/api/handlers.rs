@@ -20,10 +20,10 @@ use super::model::{self, Failure, MrtQuery, NeighborAction, RouteQuery};
 use crate::config::Prefix;
 use crate::engine::{Effect, Engine, EngineHandle};
 
-type Daemon = State<EngineHandle>;
+pub(super) type Daemon = State<EngineHandle>;
 /// Some bytes of a long answer, and whether they are the last.
 type Piece = anyhow::Result<(Vec<u8>, bool)>;
-type Answer<T> = Result<Json<T>, Refusal>;
+pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 
 pub(super) fn router() -> Router<EngineHandle> {
     Router::new()
@@ -42,7 +42,7 @@ pub(super) fn failure(status: StatusCode, error: String) -> Response {
     (status, Json(Failure { error })).into_response()
 }
 
-struct Refusal(anyhow::Error);
+pub(super) struct Refusal(anyhow::Error);
 
 impl<E: Into<anyhow::Error>> From<E> for Refusal {
     fn from(error: E) -> Self {
@@ -59,9 +59,9 @@ impl IntoResponse for Refusal {
 
 /// The answer to a command that has nothing to say: an empty object, to which fields can be added.
 #[derive(Serialize)]
-struct Done {}
+pub(super) struct Done {}
 
-fn done((): ()) -> Json<Done> {
+pub(super) fn done((): ()) -> Json<Done> {
     Json(Done {})
 }
 
@@ -70,7 +70,7 @@ fn parse<T: std::str::FromStr<Err = String>>(text: &str) -> anyhow::Result<T> {
 }
 
 /// A body made by calling `piece` on the engine until it says that it has given the last.
-fn streamed<S: Send + 'static>(
+pub(super) fn streamed<S: Send + 'static>(
     engine: EngineHandle,
     content_type: &'static str,
     state: S,

@@ -104,6 +104,7 @@ pub(crate) enum PathStatus {
     Best,
     Multipath,
     Alternate,
+    Steering,
     Unreachable,
     Rejected,
 }
@@ -118,7 +119,7 @@ pub(crate) enum PathElement {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Path {
-    /// The neighbor's address, or `local`, `connected` or `kernel`.
+    /// The neighbor's address, or `local`, `connected`, `kernel` or `steering`.
     pub(crate) neighbor: String,
     /// `ebgp`, `ibgp`, `local` or `mrt`.
     pub(crate) source: String,
@@ -194,6 +195,7 @@ pub(crate) struct Explanation {
     pub(crate) prefix: Option<IpNet>,
     pub(crate) paths: Vec<Path>,
     pub(crate) exports: Vec<Export>,
+    pub(crate) steering: Vec<super::te::Steering>,
     /// Whether this daemon installs routes at all.
     pub(crate) install: bool,
     pub(crate) kernel: Option<KernelRoute>,

@@ -1,9 +1,10 @@
 //! The command line. Every command but `run` and `check` is one request to the daemon, shown as text or as its JSON.
 
 mod client;
-mod files;
+pub(crate) mod files;
 mod render;
-mod table;
+pub(crate) mod table;
+mod te;
 
 use std::io::{BufWriter, Read, Write};
 use std::net::IpAddr;
@@ -79,6 +80,9 @@ enum Command {
     /// Load routes from an MRT file, or dump them to one
     #[command(subcommand)]
     Mrt(Mrt),
+    /// Operate traffic engineering, or try it offline
+    #[command(subcommand)]
+    Te(te::Te),
 }
 
 #[derive(Subcommand)]
@@ -105,6 +109,8 @@ enum Show {
         #[arg(long)]
         community: Option<String>,
     },
+    #[command(flatten)]
+    Te(te::Show),
 }
 
 #[derive(Subcommand)]
@@ -179,6 +185,7 @@ impl Cli {
             Command::Reload { dry_run } => {
                 output.answer(client.request(Method::POST, "reload", [("dry_run", dry_run)])?, render::reload)
             }
+            Command::Te(command) => command.run(&client, &mut output),
             Command::Show(show) => show.run(&client, &mut output),
             Command::Explain { target } => {
                 output.answer(client.get("explain", [("target", target.to_string())])?, render::explanation)
@@ -214,6 +221,7 @@ impl Cli {
 impl Show {
     fn run(self, client: &Client, output: &mut Output) -> Result<()> {
         match self {
+            Self::Te(show) => show.run(client, output),
             Self::Status => output.answer(client.get("status", ())?, render::status),
             Self::Neighbors { address: None } => output.answer(client.get("neighbors", ())?, render::neighbors),
             Self::Neighbors { address: Some(address) } => {

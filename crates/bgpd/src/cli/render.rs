@@ -118,6 +118,7 @@ pub(super) fn routes(out: &mut dyn Write, body: impl BufRead, rejected: bool) ->
                 PathStatus::Best => "best",
                 PathStatus::Multipath => "multipath",
                 PathStatus::Alternate => "",
+                PathStatus::Steering => "steering",
                 PathStatus::Unreachable => "unreachable",
                 PathStatus::Rejected => "rejected",
             };
@@ -140,6 +141,7 @@ pub(super) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::
         writeln!(out, "\nPath from {} ({}{id})", path.neighbor, path.source)?;
         path_in_full(out, path)?;
     }
+    explanation.steering.iter().try_for_each(|steering| super::te::explain(out, steering))?;
     if !explanation.exports.is_empty() {
         writeln!(out, "\nExport")?;
         let lines = explanation.exports.iter().map(|export| {

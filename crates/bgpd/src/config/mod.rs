@@ -7,6 +7,7 @@ mod fault;
 mod kernel;
 mod neighbor;
 mod policy;
+mod te;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -16,6 +17,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU8;
 use std::path::{Path, PathBuf};
 
+pub(crate) use self::te::{SteerBy, Te};
 use anyhow::{Result, anyhow};
 use fault::{Checked, Fault, require};
 use ipnet::IpNet;
@@ -42,6 +44,7 @@ pub(crate) struct Config {
     pub(crate) kernel: Kernel,
     pub(crate) redistribute: Vec<Redistribute>,
     pub(crate) neighbors: BTreeMap<NeighborKey, Neighbor>,
+    pub(crate) te: Te,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -90,6 +93,11 @@ struct File {
     prefix_set: BTreeMap<String, Vec<Text<PrefixRange>>>,
     #[serde(default)]
     policy: BTreeMap<Spanned<String>, Vec<Spanned<policy::TermSection>>>,
+    #[serde(default)]
+    link: Vec<Spanned<te::LinkSection>>,
+    flow: Option<Spanned<te::FlowSection>>,
+    #[serde(default)]
+    te: te::TeSection,
 }
 
 impl Config {
@@ -111,8 +119,10 @@ impl Config {
             cluster_id: file.cluster_id.unwrap_or(router_id),
             always_compare_med: file.decision.always_compare_med,
             max_paths: file.decision.max_paths.map_or(1, |paths| paths.get().into()),
+            marker: file.te.marker(file.asn.0),
         };
         let policies = policy::Policies::check(file.prefix_set, file.policy)?;
+        let neighbors = neighbor::check_all(&file.neighbor, &file.group, &settings, &policies)?;
         let everywhere = [(Ipv4Addr::UNSPECIFIED, BGP_PORT).into(), (Ipv6Addr::UNSPECIFIED, BGP_PORT).into()];
         Ok(Self {
             listen: file.listen.unwrap_or(everywhere.into()),
@@ -125,7 +135,8 @@ impl Config {
                 .iter()
                 .map(|each| Redistribute::check(each, &policies))
                 .collect::<Checked<_>>()?,
-            neighbors: neighbor::check_all(&file.neighbor, &file.group, &settings, &policies)?,
+            te: file.te.check(&file.link, file.flow.as_ref(), &neighbors)?,
+            neighbors,
             settings,
         })
     }

@@ -155,6 +155,28 @@ impl TryFrom<Scalar> for Time {
     }
 }
 
+/// Bits per second with their unit.
+#[derive(Debug, Clone, Copy, serde::Deserialize)]
+#[serde(try_from = "Scalar")]
+pub(super) struct Rate(pub(super) te::Bps);
+
+impl TryFrom<Scalar> for Rate {
+    type Error = &'static str;
+
+    fn try_from(value: Scalar) -> Result<Self, Self::Error> {
+        let parse = |text: &str| {
+            // "MBps" would be bytes, so the "b" must be small.
+            let number = ["bps", "bit/s", "bit"].iter().find_map(|unit| text.trim().strip_suffix(unit))?;
+            let power =
+                ["", "kK", "mM", "gG", "tT"].iter().position(|letters| number.ends_with(|c| letters.contains(c)));
+            let value: f64 = number[..number.len() - usize::from(power.is_some())].trim().parse().ok()?;
+            Some(value * 1000f64.powi(power.unwrap_or(0) as i32)).filter(|bps| bps.is_finite() && *bps >= 0.0)
+        };
+        let rate = if let Scalar::Word(text) = value { parse(&text) } else { None };
+        rate.map(|bps| Self(te::Bps(bps))).ok_or("expected a rate with its unit, such as \"500Mbps\" or \"2.5Gbps\"")
+    }
+}
+
 /// A prefix with no bits set past its length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Prefix(pub(crate) IpNet);

@@ -194,6 +194,7 @@ pub(super) fn held_path(view: &PathView<'_>) -> model::Path {
         Status::Best => PathStatus::Best,
         Status::Multipath => PathStatus::Multipath,
         Status::Alternate => PathStatus::Alternate,
+        Status::Steering => PathStatus::Steering,
         Status::Unreachable => PathStatus::Unreachable,
         Status::Rejected => PathStatus::Rejected,
     };

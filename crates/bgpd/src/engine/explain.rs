@@ -31,6 +31,7 @@ impl Engine {
             prefix,
             paths: prefix.map(|prefix| self.explain_paths(prefix)).unwrap_or_default(),
             exports: prefix.map(|prefix| self.explain_exports(prefix)).unwrap_or_default(),
+            steering: prefix.map(|prefix| self.explain_steering(prefix)).unwrap_or_default(),
             install: self.config.kernel.install,
             kernel: None,
         }
@@ -38,7 +39,7 @@ impl Engine {
 
     fn explain_paths(&self, prefix: IpNet) -> Vec<model::Path> {
         let explained = |view: &PathView<'_>| model::Path {
-            import: Some(self.rib.verdict(prefix, view).to_string()),
+            import: (view.source.name != "steering").then(|| self.rib.verdict(prefix, view).to_string()),
             decision: decision(view),
             ..held_path(view)
         };
@@ -84,6 +85,7 @@ fn decision(view: &PathView<'_>) -> Option<String> {
         (Status::Unreachable, _) => {
             "not usable: the kernel has no route to the next hop, other than our own".to_owned()
         }
+        (Status::Steering, _) => "steering: it lies over the best path, for this AS only".to_owned(),
         (_, None) => "best: the only usable path".to_owned(),
         (Status::Best, Some(step)) => format!("best: {step}"),
         (Status::Multipath, Some(step)) => format!("shares the traffic, but lost to another path: {step}"),

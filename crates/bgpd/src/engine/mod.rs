@@ -14,6 +14,7 @@ mod neighbors;
 mod originate;
 mod recorded;
 mod reload;
+mod te;
 mod underlay;
 
 use std::collections::VecDeque;
@@ -93,6 +94,7 @@ pub(crate) struct Engine {
     listeners: Listeners,
     originator: Originator,
     recorded: Recorded,
+    te: te::Te,
     forwarder: Option<Forwarder>,
     /// Batches of received UPDATEs. The neighbors' permits bound it.
     backlog: VecDeque<(NeighborKey, SessionEvent)>,
@@ -124,6 +126,7 @@ impl Engine {
             listeners,
             originator: Originator::new(&mut rib, &config.settings)?,
             recorded: Recorded::default(),
+            te: te::Te::new(&config, &mut rib, handle.clone())?,
             forwarder: config.kernel.install.then(|| Forwarder::spawn(&config.kernel, handle.clone())).transpose()?,
             backlog: VecDeque::new(),
             busy: true,
@@ -208,6 +211,8 @@ impl Engine {
         let mut busy = !self.backlog.is_empty();
         busy |= for_a_slice(|| self.originator.work(&mut self.rib, &self.underlay) | self.rib.work(&self.underlay));
         busy |= self.neighbors.enforce_limits(&mut self.rib);
+        let (te, mut world) = self.te_and_world();
+        te.work(&mut world);
         busy |= for_a_slice(|| self.neighbors.export(&mut self.rib));
         if let Some(forwarder) = &mut self.forwarder {
             busy |= for_a_slice(|| forwarder.install(&mut self.rib, &self.underlay));
@@ -219,12 +224,13 @@ impl Engine {
 
     /// When to wake up if no event comes.
     fn deadline(&self) -> Option<Instant> {
-        self.forwarder.as_ref().and_then(Forwarder::deadline)
+        self.forwarder.as_ref().and_then(Forwarder::deadline).into_iter().chain(self.te.deadline()).min()
     }
 
     fn stop(self) -> Result<()> {
         drop(self.listeners);
         self.neighbors.shut_down();
+        drop(self.te);
         self.forwarder.map_or(Ok(()), Forwarder::stop)
     }
 }

@@ -34,7 +34,7 @@ pub(super) struct Originator {
     unreviewed: BTreeSet<IpNet>,
 }
 
-fn local_source(rib: &mut Rib, name: &str, settings: &Settings, policy: Arc<Policy>) -> Option<SourceId> {
+pub(super) fn local_source(rib: &mut Rib, name: &str, settings: &Settings, policy: Arc<Policy>) -> Option<SourceId> {
     let (asn, router_id, address) = (settings.asn, settings.router_id, Ipv4Addr::UNSPECIFIED.into());
     rib.add_source(
         Source { name: name.into(), relation: Relation::Local, address, asn, router_id },

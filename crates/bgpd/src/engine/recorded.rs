@@ -50,7 +50,11 @@ impl Engine {
             && let Some(prefix) = prefixes.next()
         {
             // A session that came up after the index was written cannot be named.
-            let paths = self.rib.paths(prefix).into_iter().filter(|path| path.status != Status::Rejected);
+            let paths = self
+                .rib
+                .paths(prefix)
+                .into_iter()
+                .filter(|path| !matches!(path.status, Status::Rejected | Status::Steering));
             let entries = paths.filter(|path| dump.peers.contains(&peer(path.source))).map(|path| {
                 let next_hop = path.hop.map(|hop| hop.next_hop);
                 let mut entry = RibEntry::new(peer(path.source), dump.time, next_hop, path.attributes.clone());

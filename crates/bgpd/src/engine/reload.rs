@@ -30,7 +30,7 @@ impl Engine {
         }
         let report = compare(&self.config, &new);
         if effect == Effect::Apply {
-            if let Err(cause) = self.listeners.apply(&new) {
+            if let Err(cause) = self.listeners.apply(&new).and_then(|()| self.te.collector.apply(&new.te.flow)) {
                 if let Err(lost) = self.listeners.apply(&self.config) {
                     error!("{lost:#}");
                 }
@@ -52,6 +52,8 @@ impl Engine {
         self.neighbors.sync_rules(&mut self.rib, &self.underlay);
         self.originator.configure(&self.config, &mut self.rib, &self.underlay);
         self.resolve_again();
+        let (te, mut world) = self.te_and_world();
+        te.configure(&mut world);
     }
 }
 
@@ -67,6 +69,7 @@ fn compare(old: &Config, new: &Config) -> Reload {
         ("networks", old.networks != new.networks),
         ("kernel", old.kernel != new.kernel),
         ("redistribute", old.redistribute != new.redistribute),
+        ("links, flow or te", old.te != new.te || was.marker != is.marker),
     ];
     report.changes.extend(sections.iter().filter(|(_, differs)| *differs).map(|(name, _)| format!("{name} changed")));
     let removed = old.neighbors.keys().filter(|key| !new.neighbors.contains_key(key));

@@ -146,6 +146,11 @@ impl AdjRibsOut {
             let groups = self.groups.iter_mut().filter(counting(Unit::Prefix));
             groups.for_each(|group| group.mark(page, &changed, |member| &mut member.pending));
         }
+        for (page, changed) in table.journal.steering.drain() {
+            let groups =
+                self.groups.iter_mut().filter(counting(Unit::Prefix)).filter(|group| group.rules.is_internal());
+            groups.for_each(|group| group.mark(page, &changed, |member| &mut member.pending));
+        }
         for (page, changed) in table.journal.paths.iter_mut().flat_map(Bitmap::drain) {
             let groups = self.groups.iter_mut().filter(counting(Unit::Path));
             groups.for_each(|group| group.mark(page, &changed, |member| &mut member.pending));

@@ -9,7 +9,7 @@ use crate::paths::PathId;
 use crate::policy::{Memo, Trace};
 use crate::prefixes::PrefixId;
 use crate::rib::Store;
-use crate::routes::RouteId;
+use crate::routes::{RouteId, Standing};
 use crate::table::Table;
 use crate::{SourceId, decision};
 
@@ -58,18 +58,34 @@ impl<'a> Offers<'a> {
         let Some(SendPaths::Best(count)) = self.rules.paths else { return Some(offer) };
         let prefix = self.table.paths.prefix_of(PathId(id))?;
         let candidates = self.table.candidates(self.store, prefix);
-        let ranked = decision::ranked(candidates, self.store.settings.always_compare_med);
-        let mut best = ranked.filter(|path| self.offer_path(prefix, path.id).is_some()).take(count as usize);
-        best.any(|path| path.id == PathId(id)).then_some(offer)
+        let ranked = decision::ranked(candidates, self.store.settings.always_compare_med).map(|path| path.id);
+        let order = self.steering(prefix).into_iter().chain(ranked);
+        let mut best = order.filter(|&path| self.offer_path(prefix, path).is_some()).take(count as usize);
+        best.any(|path| path == PathId(id)).then_some(offer)
     }
 
     /// What would be offered under an id if there were no limit on the number of paths.
     #[inline]
     pub(super) fn content(&mut self, id: u32) -> Option<OfferId> {
         match self.rules.paths {
-            None => self.offer_path(PrefixId(id), self.table.entries.get(id as usize)?.best?),
+            None => {
+                let (prefix, best) = (PrefixId(id), self.table.entries.get(id as usize)?.best);
+                self.steering(prefix).into_iter().chain(best).find_map(|path| self.offer_path(prefix, path))
+            }
             Some(_) => self.offer_path(self.table.paths.prefix_of(PathId(id))?, PathId(id)),
         }
+    }
+
+    /// The steering routes that go before the best path: ours even where another's is in force, since a standby
+    /// controller's must be in place before they are needed.
+    #[inline]
+    fn steering(&self, prefix: PrefixId) -> Vec<PathId> {
+        if !self.rules.is_internal() || !self.table.steered.contains(&prefix) {
+            return Vec::new();
+        }
+        let mut steering = self.table.steering_in_force(self.store, prefix);
+        steering.sort_by_key(|&path| !self.table.is_ours(self.store, path));
+        steering
     }
 
     #[inline]
@@ -107,8 +123,11 @@ impl<'a> Offers<'a> {
     ) -> Result<OfferId, Withheld> {
         let (store, mut trace) = (self.store, Trace::new(prefix));
         let route = &store.routes[route];
-        let held = (&route.attributes, store.routes.hop(route).map(|hop| hop.next_hop));
-        let rewritten = self.rules.rewrite(&store.settings, prefix, &store.source(source).source, held, &mut trace);
+        let held = (&route.attributes, store.routes.hop(route));
+        let rewritten = match route.standing {
+            Standing::Steering if !self.rules.is_internal() => Err(Withheld::Steering),
+            _ => self.rules.rewrite(&store.settings, prefix, &store.source(source).source, held, &mut trace),
+        };
         let outcome = rewritten.map(|(route, room)| {
             self.offers.push(Offer { route, source, room });
             OfferId(self.offers.len() as u32 - 1)

@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use crate::decision::DEFAULT_LOCAL_PREF;
 use crate::policy::{Draft, NextHopAction, Policy, Ruling, Trace};
 use crate::table::Unit;
-use crate::{Relation, Settings, Source};
+use crate::{Hop, Relation, Settings, Source};
 
 /// How many paths of a prefix a neighbor that negotiated Add-Path is sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,6 +41,7 @@ pub enum Withheld {
     Policy(Ruling),
     OwnRoute,
     Internal,
+    Steering,
     Community(Community),
     NoOwnAddress,
     TooLong,
@@ -52,6 +53,7 @@ impl fmt::Display for Withheld {
             Self::Policy(ruling) => ruling.fmt(f),
             Self::OwnRoute => f.write_str("it came from this neighbor"),
             Self::Internal => f.write_str("it came over iBGP, and neither neighbor is a route reflector client"),
+            Self::Steering => f.write_str("steering never leaves the AS"),
             Self::Community(community) => write!(f, "it carries {}", community.name().unwrap_or_default()),
             Self::NoOwnAddress => {
                 f.write_str("the session's interface has no address of this family to be the next hop")
@@ -112,6 +114,10 @@ impl Rules {
         if self.paths.is_some() { Unit::Path } else { Unit::Prefix }
     }
 
+    pub(crate) fn is_internal(&self) -> bool {
+        self.relation.is_internal()
+    }
+
     pub(crate) fn takes_best_few(&self) -> bool {
         matches!(self.paths, Some(SendPaths::Best(_)))
     }
@@ -122,7 +128,7 @@ impl Rules {
         settings: &Settings,
         prefix: IpNet,
         source: &Source,
-        (held, next_hop): (&Attributes, Option<NextHop>),
+        (held, hop): (&Attributes, Option<Hop>),
         trace: &mut Trace,
     ) -> Result<(Rewritten, usize), Withheld> {
         let external = !self.relation.is_internal();
@@ -138,6 +144,7 @@ impl Rules {
         if let Some(community) = held.communities().find(forbids) {
             return Err(Withheld::Community(community));
         }
+        let next_hop = hop.map(|hop| hop.next_hop);
         let mut draft = Draft::new(held, next_hop);
         let ruling = self.policy.run(prefix, &mut draft, trace);
         if !ruling.accepts() {
@@ -146,10 +153,13 @@ impl Rules {
 
         // A link-local address means nothing on another link (RFC 2545 §3).
         let passed_on = next_hop.map(|hop| NextHop::new(hop.address())).filter(|hop| !is_link_local(hop.address()));
+        // Steering onto another border's link must name that link, or the border would send its traffic here.
+        let steers_elsewhere =
+            source.relation == Relation::Local && hop.is_some_and(|hop| !hop.direct) && settings.marker.is_on(held);
         let next_hop = match draft.next_hop {
             Some(NextHopAction::Address(address)) => Some(NextHop::new(address)),
             Some(NextHopAction::Own) => None,
-            None if external || (self.next_hop_self && !reflected) => None,
+            None if external || (self.next_hop_self && !reflected && !steers_elsewhere) => None,
             None | Some(NextHopAction::Unchanged) => passed_on,
         };
         let mut attributes = draft.attributes.into_owned();

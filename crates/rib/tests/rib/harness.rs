@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use rib::policy::{Action, Policy};
 use rib::*;
 
+pub(crate) const MARKER: Community = Community(179);
 pub(crate) const OUR_AS: Asn = Asn(64512);
 
 /// Next hops are reachable at no cost unless listed.
@@ -64,7 +65,14 @@ pub(crate) fn path(asns: &[u32]) -> Attributes {
 impl Router {
     pub(crate) fn new() -> Self {
         let id = [9, 9, 9, 9].into();
-        let settings = Settings { asn: OUR_AS, router_id: id, cluster_id: id, always_compare_med: false, max_paths: 1 };
+        let settings = Settings {
+            asn: OUR_AS,
+            router_id: id,
+            cluster_id: id,
+            always_compare_med: false,
+            max_paths: 1,
+            marker: Marker::Standard(MARKER),
+        };
         let (igp, neighbors, hop_sets, kernel) = Default::default();
         Self { rib: Rib::new(settings.clone(), true), settings, igp, neighbors, hop_sets, kernel }
     }

@@ -1,0 +1,85 @@
+//! `[te]`, and the tables that traffic engineering rests on.
+
+mod egress;
+mod flow;
+mod link;
+
+use bgp_wire::{Asn, LargeCommunity};
+pub(crate) use egress::{Egress, SteerBy};
+pub(super) use flow::FlowSection;
+pub(super) use link::LinkSection;
+pub(crate) use link::LinkTable;
+use rib::Marker;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::fault::{Checked, require};
+use super::values::Text;
+use super::{Neighbor, NeighborKey};
+
+/// Above what operators usually give their customers' routes.
+const DEFAULT_LOCAL_PREF: u32 = 1000;
+/// A standby's backup lies this far below the first controller's primary.
+const PREFERENCES_BELOW: u32 = 3;
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Te {
+    pub(crate) links: LinkTable,
+    pub(crate) flow: ::flow::Config,
+    /// The preference of a steering route.
+    pub(crate) local_pref: u32,
+    /// The network has BGP customers, so steering routes carry no NO_EXPORT.
+    pub(crate) transit: bool,
+    pub(crate) egress: Option<Egress>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(super) struct TeSection {
+    marker: Option<Text<MarkerName>>,
+    local_pref: Option<Spanned<u32>>,
+    transit: bool,
+    egress: Option<Spanned<egress::Section>>,
+}
+
+#[derive(Clone, Copy)]
+struct MarkerName(Marker);
+
+impl std::str::FromStr for MarkerName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let standard = text.parse().ok().filter(|community: &bgp_wire::Community| community.0 >> 16 != 0xffff);
+        let marker = standard.map(Marker::Standard).or(text.parse().ok().map(Marker::Large));
+        marker
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a community of our own, such as \"64512:179\" or \"64512:179:1\""))
+    }
+}
+
+impl TeSection {
+    /// A large community has room for any AS number.
+    pub(super) fn marker(&self, asn: Asn) -> Marker {
+        self.marker.as_ref().map_or(Marker::Large(LargeCommunity([asn.0, 179, 1])), |name| name.0.0)
+    }
+
+    pub(super) fn check(
+        &self,
+        links: &[Spanned<LinkSection>],
+        flow: Option<&Spanned<FlowSection>>,
+        neighbors: &std::collections::BTreeMap<NeighborKey, Neighbor>,
+    ) -> Checked<Te> {
+        if let Some(given) = &self.local_pref {
+            let wins = *given.get_ref() > rib::DEFAULT_LOCAL_PREF + PREFERENCES_BELOW;
+            require(wins, given, "this must be at least 104, to beat the default of 100 even from a standby")?;
+        }
+        let links = LinkTable::check(links)?;
+        Ok(Te {
+            flow: FlowSection::check(flow, &links)?,
+            local_pref: self.local_pref.as_ref().map_or(DEFAULT_LOCAL_PREF, |given| *given.get_ref()),
+            transit: self.transit,
+            egress: self.egress.as_ref().map(|section| Egress::check(section, &links, neighbors)).transpose()?,
+            links,
+        })
+    }
+}

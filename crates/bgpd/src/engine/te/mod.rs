@@ -1,0 +1,233 @@
+//! Traffic engineering in the daemon: demand comes in, the modules wish, the arbiter settles, and the RIB steers.
+//!
+//! The modules never touch a route. [`Te::apply`] is the one place where steering becomes routes, and it runs again
+//! for a prefix whenever that prefix's paths change, in the same turn and before anything is exported.
+
+mod advice;
+mod collector;
+mod demand;
+mod describe;
+mod egress;
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use bgp_wire::Community;
+use collector::Collector;
+use demand::Demand;
+use egress::Egress;
+use ipnet::IpNet;
+use rib::policy::{Action, Policy};
+use rib::{Rib, SourceId, Steer};
+use serde::{Deserialize, Serialize};
+use te::{Arbiter, Change, LinkName, Steering, UnixTime};
+use tracing::info;
+
+use super::neighbors::Neighbors;
+use super::originate::local_source;
+use super::underlay::Underlay;
+use super::{Engine, EngineHandle};
+use crate::api::te::TeAction;
+use crate::config::{Config, SteerBy};
+use crate::exits::Exits;
+use crate::state::{State, StateFile};
+
+/// The rest of the engine, as the modules see it.
+pub(super) struct World<'a> {
+    pub(super) config: &'a Config,
+    pub(super) rib: &'a mut Rib,
+    pub(super) underlay: &'a Underlay,
+    pub(super) neighbors: &'a Neighbors,
+}
+
+impl World<'_> {
+    fn exits(&self) -> Exits<'_> {
+        Exits { rib: self.rib, config: &self.config.te }
+    }
+
+    /// The arbiter's test of whether a prefix has a path over a link.
+    fn live(&self) -> impl Fn(IpNet, &LinkName) -> bool {
+        |prefix, link| self.exits().over(prefix, link).is_some()
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Saved {
+    paused: bool,
+    egress: Option<te::egress::SavedState>,
+}
+
+impl State for Saved {
+    const FILE: &'static str = "te.json";
+    const VERSION: u32 = 1;
+}
+
+pub(super) struct Te {
+    pub(super) collector: Collector,
+    demand: Demand,
+    arbiter: Arbiter,
+    egress: Option<Egress>,
+    /// The origin of our steering routes in the RIB.
+    source: SourceId,
+    /// Opened when a module is first configured, so that a plain BGP daemon needs no state directory.
+    state: Option<StateFile<Saved>>,
+    /// What an earlier run saved for modules that are not configured now.
+    dormant: Saved,
+    /// The advice that was last logged.
+    advised: Vec<String>,
+}
+
+fn unix_now() -> UnixTime {
+    UnixTime(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs()))
+}
+
+impl Te {
+    pub(super) fn new(config: &Config, rib: &mut Rib, engine: EngineHandle) -> Result<Self> {
+        let mut collector = Collector::new(engine);
+        collector.apply(&config.te.flow)?;
+        let source = local_source(rib, "steering", &config.settings, Arc::new(Policy::fixed(Action::Accept)));
+        Ok(Self {
+            collector,
+            demand: Demand::new(&config.te),
+            arbiter: Arbiter::default(),
+            egress: None,
+            source: source.context("the RIB is full")?,
+            state: None,
+            dormant: Saved::default(),
+            advised: Vec::new(),
+        })
+    }
+
+    pub(super) fn configure(&mut self, world: &mut World<'_>) {
+        let config = &world.config.te;
+        self.demand.configure(config);
+        if config.egress.is_some() && self.state.is_none() {
+            let (file, saved) = StateFile::<Saved>::open(&world.config.state_dir);
+            (self.state, self.dormant) = (Some(file), saved.unwrap_or_default());
+            if self.dormant.paused {
+                info!("traffic engineering is paused, as it was when the daemon stopped; `weir te resume` goes on");
+                self.arbiter.pause();
+            }
+        }
+        Egress::configure(&mut self.egress, &mut self.dormant.egress, &mut self.arbiter, world);
+        self.wishes_changed(world);
+        // The preference or the communities of what stays steered may have changed.
+        for prefix in self.arbiter.entries().map(|(steering, _)| steering.prefix).collect::<Vec<_>>() {
+            self.apply(prefix, world);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.demand.deadline()
+    }
+
+    /// Follows the changes of paths, and decides when an interval ends.
+    pub(super) fn work(&mut self, world: &mut World<'_>) {
+        let touched = world.rib.take_touched();
+        let mut wishes_changed = self.egress.as_mut().is_some_and(|egress| egress.follow(&touched, world));
+        for &prefix in &touched {
+            self.arbiter.paths_changed(prefix, world.live());
+            self.apply(prefix, world);
+        }
+        if let Some(ended) = self.demand.close_if_due(world.exits()) {
+            if let Some(egress) = &mut self.egress {
+                egress.interval_ended(&ended, self.arbiter.is_paused(), world);
+                wishes_changed = true;
+            }
+            self.log_advice(world);
+        }
+        if wishes_changed {
+            self.wishes_changed(world);
+        } else {
+            self.apply_changes(world);
+        }
+    }
+
+    fn wishes_changed(&mut self, world: &mut World<'_>) {
+        let wishes = self.egress.iter().flat_map(|egress| egress.controller.steering());
+        self.arbiter.replace(&te::egress::Controller::MODULES, wishes, world.live());
+        world.rib.watch(self.arbiter.entries().map(|(steering, _)| steering.prefix));
+        self.apply_changes(world);
+        if let Some(file) = &self.state {
+            let egress = self.egress.as_ref().map(|egress| egress.controller.export());
+            file.save(Saved {
+                paused: self.arbiter.is_paused(),
+                egress: egress.or_else(|| self.dormant.egress.clone()),
+            });
+        }
+    }
+
+    fn apply_changes(&mut self, world: &mut World<'_>) {
+        for change in self.arbiter.take_changes() {
+            match change {
+                Change::Steer(steering) => {
+                    info!("steering {} onto {}: {}", steering.prefix, describe::link_names(&steering), steering.reason);
+                    self.apply(steering.prefix, world);
+                }
+                Change::Release(prefix) => {
+                    info!("{prefix} follows BGP again");
+                    self.apply(prefix, world);
+                }
+            }
+        }
+    }
+
+    /// Makes the RIB's steering routes of a prefix what the arbiter has settled on.
+    fn apply(&self, prefix: IpNet, world: &mut World<'_>) {
+        let routes = self.arbiter.in_force(prefix).map(|steering| routes(steering, world)).unwrap_or_default();
+        world.rib.steer(self.source, prefix, routes, world.underlay);
+    }
+
+    fn operate(&mut self, action: TeAction, world: &mut World<'_>) -> Result<()> {
+        ensure!(self.egress.is_some(), "no [te.*] table is configured");
+        match action {
+            TeAction::Run => {
+                ensure!(!self.arbiter.is_paused(), "traffic engineering is paused; `weir te resume` goes on");
+                let so_far = self.demand.so_far(world.exits());
+                self.egress.iter_mut().for_each(|egress| egress.decide_now(&so_far, world));
+            }
+            TeAction::Pause => self.arbiter.pause(),
+            TeAction::Resume => self.arbiter.resume(world.live()),
+            TeAction::Clear => {
+                self.arbiter.clear();
+                self.egress.iter_mut().for_each(|egress| egress.controller.clear());
+            }
+        }
+        self.wishes_changed(world);
+        Ok(())
+    }
+}
+
+/// Copies of the paths that a steering follows, each a step less preferred than the one before.
+fn routes(steering: &Steering, world: &World<'_>) -> Vec<Steer> {
+    let config = &world.config.te;
+    let (by, standby) =
+        config.egress.as_ref().map_or((SteerBy::LocalPref, false), |it| (it.steer_by, it.standby_for.is_some()));
+    let exits = steering.shares.iter().filter_map(|share| world.exits().over(steering.prefix, &share.link));
+    let copies = exits.zip(u32::from(standby)..).filter_map(|(exit, steps_down)| {
+        let mut attributes = exit.attributes.clone();
+        match by {
+            SteerBy::LocalPref => attributes.set_local_pref(config.local_pref - steps_down),
+            SteerBy::Med => attributes.set_med(steps_down),
+        }
+        if !config.transit {
+            attributes.add_communities(&[Community::NO_EXPORT]).ok()?;
+        }
+        Some(Steer { attributes, hop: exit.hop })
+    });
+    copies.collect()
+}
+
+impl Engine {
+    pub(super) fn te_and_world(&mut self) -> (&mut Te, World<'_>) {
+        let Self { te, config, rib, underlay, neighbors, .. } = self;
+        (te, World { config, rib, underlay, neighbors })
+    }
+
+    pub(crate) fn operate_te(&mut self, action: TeAction) -> Result<()> {
+        let (te, mut world) = self.te_and_world();
+        te.operate(action, &mut world)
+    }
+}
