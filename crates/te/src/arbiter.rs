@@ -5,6 +5,9 @@
 //! that prefix's paths change, so a steering never outlives its path, whatever its module believes, and even while the
 //! operator has paused everything else.
 //!
+//! A deflection is a passing matter of one router, and lies in a table of its own. So the steering that it outranks is
+//! kept [beneath](Arbiter::regular) it: withdrawing that would tell the whole AS to move the prefix, and to move it back.
+//!
 //! The result is drained as [`Change`]s, which coalesce: a prefix that is steered and released between two drains
 //! yields nothing.
 
@@ -62,6 +65,8 @@ struct Contest {
     /// At most one for each module, the highest first.
     wishes: Vec<(Steering, Status)>,
     in_force: Option<Steering>,
+    /// What would be in force but for a deflection.
+    beneath: Option<Steering>,
 }
 
 /// Orders the modules' wishes, checks them and yields the changes to apply.
@@ -73,7 +78,7 @@ pub struct Arbiter {
     applying: BTreeSet<Module>,
     paused: bool,
     /// For each prefix touched since the last drain, what the caller last heard of.
-    reported: BTreeMap<IpNet, Option<Effect>>,
+    reported: BTreeMap<IpNet, Vec<Effect>>,
 }
 
 impl Arbiter {
@@ -118,8 +123,9 @@ impl Arbiter {
             }
             Some(Steering { shares, backup, ..wish.clone() })
         };
-        let frozen = contest.in_force.as_ref().filter(|held| self.paused && self.applying.contains(&held.module));
-        let mut winner = frozen.and_then(usable);
+        let frozen = contest.held().filter(|held| self.paused && self.applying.contains(&held.module));
+        let mut frozen = frozen.filter_map(usable).collect::<Vec<_>>().into_iter();
+        let (mut winner, mut beneath) = (frozen.next(), frozen.next());
         for (wish, status) in &mut contest.wishes {
             *status = match usable(wish) {
                 None => Status::NoPath,
@@ -128,15 +134,21 @@ impl Arbiter {
                     Some(held) if held.module == wish.module && effect(held) == effect(&wish) => Status::Applied,
                     _ => Status::Paused,
                 },
-                Some(_) if winner.is_some() => Status::Outranked,
+                Some(wish) if winner.is_some() => {
+                    if winner.as_ref().is_some_and(|winner| winner.module == Module::Deflection) {
+                        beneath.get_or_insert(wish);
+                    }
+                    Status::Outranked
+                }
                 wish => {
                     winner = wish;
                     Status::Applied
                 }
             };
         }
-        let before = std::mem::replace(&mut contest.in_force, winner).as_ref().map(effect);
-        if before != contest.in_force.as_ref().map(effect) {
+        let before = contest.effects();
+        (contest.in_force, contest.beneath) = (winner, beneath);
+        if before != contest.effects() {
             self.reported.entry(prefix).or_insert(before);
         }
         if contest.wishes.is_empty() && contest.in_force.is_none() {
@@ -165,7 +177,7 @@ impl Arbiter {
     pub fn clear(&mut self) {
         self.paused = true;
         for (prefix, contest) in std::mem::take(&mut self.contests) {
-            self.reported.entry(prefix).or_insert(contest.in_force.as_ref().map(effect));
+            self.reported.entry(prefix).or_insert(contest.effects());
         }
     }
 
@@ -176,15 +188,20 @@ impl Arbiter {
     /// What has changed since the last call, in prefix order.
     pub fn take_changes(&mut self) -> Vec<Change> {
         let reported = std::mem::take(&mut self.reported);
-        let change = |(prefix, before): (IpNet, Option<Effect>)| match self.in_force(prefix) {
-            Some(steering) => (before != Some(effect(steering))).then(|| Change::Steer(steering.clone())),
-            None => before.map(|_| Change::Release(prefix)),
+        let change = |(prefix, before): (IpNet, Vec<Effect>)| match self.in_force(prefix) {
+            Some(steering) => (before != self.contests[&prefix].effects()).then(|| Change::Steer(steering.clone())),
+            None => before.first().map(|_| Change::Release(prefix)),
         };
         reported.into_iter().filter_map(change).collect()
     }
 
     pub fn in_force(&self, prefix: IpNet) -> Option<&Steering> {
         self.contests.get(&prefix)?.in_force.as_ref()
+    }
+
+    /// The steering that belongs in the regular routes: the one in force, or the one beneath a deflection.
+    pub fn regular(&self, prefix: IpNet) -> Option<&Steering> {
+        self.contests.get(&prefix)?.held().find(|steering| steering.module != Module::Deflection)
     }
 
     /// Every wish for one prefix and what became of it, with any steering that only a pause keeps in force.
@@ -199,6 +216,14 @@ impl Arbiter {
 }
 
 impl Contest {
+    fn held(&self) -> impl Iterator<Item = &Steering> {
+        self.in_force.iter().chain(&self.beneath)
+    }
+
+    fn effects(&self) -> Vec<Effect> {
+        self.held().map(effect).collect()
+    }
+
     fn entries(&self) -> impl Iterator<Item = (&Steering, Status)> {
         let others = self.wishes.iter().filter(|(_, status)| *status != Status::Applied);
         let applied = self.in_force.iter().map(|steering| (steering, Status::Applied));

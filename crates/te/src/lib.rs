@@ -7,6 +7,7 @@
 //! benchmarks run the same code and get the same answers.
 
 mod arbiter;
+pub mod deflection;
 pub mod egress;
 mod link;
 mod steering;

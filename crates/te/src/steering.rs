@@ -5,6 +5,7 @@ use std::fmt;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::deflection::Signal;
 use crate::{Bps, LinkName};
 
 /// Who wants a steering. An earlier module outranks a later one, and any of them outranks plain BGP.
@@ -13,6 +14,8 @@ use crate::{Bps, LinkName};
 pub enum Module {
     /// The operator's standing order: a pinned prefix.
     Operator,
+    /// Relief for a link that is congested now.
+    Deflection,
     /// The egress optimiser's plan.
     Egress,
 }
@@ -21,6 +24,7 @@ impl fmt::Display for Module {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Operator => "operator",
+            Self::Deflection => "deflection",
             Self::Egress => "egress",
         })
     }
@@ -64,6 +68,7 @@ pub enum Reason {
     Billing { from: LinkName, bps: Bps, level_bps: Bps },
     Burst { from: LinkName, bps: Bps, to: LinkName },
     Exchange { from: LinkName, bps: Bps },
+    Congestion { from: LinkName, bps: Bps, signal: Signal, utilisation: f64, queue_fill: f64 },
     Pinned,
     Mirrored,
     NotNeeded,
@@ -94,6 +99,10 @@ impl fmt::Display for Reason {
                 write!(f, "Moved {bps} off {from} while {to} takes the peak in its free 5% of the month.")
             }
             Self::Exchange { from, bps } => write!(f, "Moved {bps} off {from} to make room for another move."),
+            Self::Congestion { from, bps, signal, utilisation, queue_fill } => {
+                let (load, fill) = (utilisation * 100.0, queue_fill * 100.0);
+                write!(f, "Deflected {bps} off {from} because {signal}: load {load:.0}%, queue {fill:.0}% full.")
+            }
             Self::Pinned => f.write_str("The configuration pins it to this link."),
             Self::Mirrored => f.write_str("It follows the decision of the first controller."),
             Self::NotNeeded => f.write_str("BGP's own choice serves as well."),

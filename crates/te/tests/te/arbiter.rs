@@ -109,3 +109,18 @@ fn unusable_links_are_refused_by_name() {
     assert_eq!(error(Link { commit: Bps(2e9), ..good.clone() }), LinkError::Commit("a".into()));
     assert_eq!(Links::new(vec![good; 129]), Err(LinkError::TooMany(129)));
 }
+
+#[test]
+fn a_deflection_lies_over_the_plan_without_ending_it() {
+    let (plan, deflection) = (wish(0, "b", Module::Egress), wish(0, "c", Module::Deflection));
+    let mut arbiter = applying(&[plan.clone(), deflection.clone()]);
+    arbiter.set_mode(Module::Deflection, Mode::Apply, all);
+    assert_eq!(arbiter.take_changes(), [Change::Steer(deflection.clone())]);
+    assert_eq!(arbiter.regular(prefix(0)), Some(&plan));
+    arbiter.paths_changed(prefix(0), without("b"));
+    assert_eq!((arbiter.take_changes(), arbiter.regular(prefix(0))), (vec![Change::Steer(deflection)], None));
+    arbiter.paths_changed(prefix(0), all);
+    arbiter.pause();
+    arbiter.paths_changed(prefix(0), without("c"));
+    assert_eq!(arbiter.take_changes(), [Change::Steer(plan)]);
+}

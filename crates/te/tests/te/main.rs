@@ -1,7 +1,9 @@
 mod arbiter;
 mod as_graph;
 mod controller;
+mod deflection;
 mod inbound;
+mod internet;
 mod optimality;
 mod peering;
 mod properties;
