@@ -32,7 +32,7 @@ fn simulate() -> Result<(), Box<dyn Error>> {
     }
     let (seed, flows, rate) = (numbers["seed"] as u64, numbers["flows"], numbers["flows-per-second"]);
     let graph = match &file {
-        Some(file) => AsGraph::read(file.as_ref())?,
+        Some(file) => AsGraph::read(file.as_ref()),
         None => AsGraph::generate(seed, numbers["ases"]),
     };
     if graph.len() < 100 {

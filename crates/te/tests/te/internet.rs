@@ -56,7 +56,10 @@ pub(crate) struct Outcome {
 
 /// Draws the i-th of `ranked` with a probability proportional to 1/i.
 fn zipf(ranked: Vec<As>) -> impl Fn(&mut fastrand::Rng) -> As {
-    let sums = (1..=ranked.len()).scan(0.0, |sum, rank| Some(*sum += 1.0 / rank as f64).map(|()| *sum));
+    let sums = (1..=ranked.len()).scan(0.0, |sum, rank| {
+        *sum += 1.0 / rank as f64;
+        Some(*sum)
+    });
     let sums: Vec<f64> = sums.collect();
     move |rng| {
         let drawn = rng.f64() * sums[sums.len() - 1];
