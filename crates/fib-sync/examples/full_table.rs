@@ -7,7 +7,7 @@ mod namespace;
 use std::sync::mpsc;
 use std::time::Instant;
 
-use fib_sync::{Change, Fib, FibConfig, GroupId, Monitor, MonitorConfig, Protocol, TableId, lookup};
+use fib_sync::{Change, Fib, FibConfig, Group, GroupId, Monitor, MonitorConfig, Protocol, TableId, lookup};
 use ipnet::IpNet;
 use namespace::{eventually, gateway, ip, nth_prefix, route};
 
@@ -42,7 +42,7 @@ impl Writer {
 
     fn set_group(&self, table: &[IpNet], link: u32) {
         let address = if table[0].addr().is_ipv4() { format!("10.0.{link}.2") } else { "fe80::2".into() };
-        self.apply(vec![Change::Group(GroupId(1), vec![gateway(&address, link)])]);
+        self.apply(vec![Change::Group(GroupId(1), Group::hashed([gateway(&address, link)]))]);
     }
 
     fn set_all(&self, table: &[IpNet], group: Option<u32>) {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 /// The kernel's index of an interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct IfIndex(pub u32);
 
 /// The number of a kernel routing table.
@@ -14,6 +14,11 @@ pub struct TableId(pub u32);
 impl TableId {
     pub const MAIN: Self = Self(254);
     pub(crate) const LOCAL: Self = Self(255);
+
+    /// One of the tables that a [`Fib`](crate::Fib) with this protocol number may use without being told.
+    pub fn private(protocol: Protocol, number: u32) -> Self {
+        Self(protocol.first_id() | number & !Protocol::ID_MASK)
+    }
 }
 
 /// The number by which a route or nexthop names the program that installed it.
@@ -28,6 +33,18 @@ impl Protocol {
     /// The highest number that the kernel and `ip route` use by themselves, apart from router advertisements.
     pub(crate) const STATIC: Self = Self(4);
     pub(crate) const ROUTER_ADVERTISEMENT: Self = Self(9);
+    /// The bits that all ids of one protocol share.
+    pub(crate) const ID_MASK: u32 = u32::MAX << 22;
+
+    /// Where our nexthop ids, private tables, packet marks and interface group begin. Zebra adopts nexthops below 2^28
+    /// as its own, and undoes our changes to them.
+    pub(crate) fn first_id(self) -> u32 {
+        1 << 30 | u32::from(self.0) << Self::ID_MASK.trailing_zeros()
+    }
+
+    pub(crate) fn owns(self, id: u32) -> bool {
+        id & Self::ID_MASK == self.first_id()
+    }
 }
 
 /// A neighbour to hand packets to.

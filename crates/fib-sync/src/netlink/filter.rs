@@ -75,3 +75,8 @@ pub(crate) fn interference(own_ports: [u32; 2], protocol: Protocol, metric: u32)
         DROP,
     ]
 }
+
+/// Passes what the socket with this port did not cause.
+pub(crate) fn others(own_port: u32) -> Vec<sock_filter> {
+    vec![load(BPF_W, PORT_AT), if_equal(own_port.to_be(), 1, 0), ACCEPT, DROP]
+}

@@ -6,7 +6,7 @@ use libc::{RTM_DELADDR, RTM_DELLINK, RTM_GETADDR, RTM_GETLINK, RTM_NEWADDR, RTM_
 use super::message::{DUMP, Family, Message, Requests, address, attributes, text, u32_at};
 use crate::{Address, IfIndex, Interface};
 
-const LINK_FIXED_LEN: usize = 16;
+pub(super) const LINK_FIXED_LEN: usize = 16;
 const ADDRESS_FIXED_LEN: usize = 8;
 
 pub(crate) fn dump_links(requests: &mut Requests) {

@@ -18,18 +18,19 @@ pub(crate) const EXCLUSIVE: u16 = libc::NLM_F_EXCL as u16;
 
 const ERROR_TEXT: u16 = 1;
 const ATTRIBUTE_TYPE_MASK: u16 = 0x3fff;
+const NESTED: u16 = 0x8000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(u8)]
-pub(crate) enum Family {
+pub enum Family {
     V4 = libc::AF_INET as u8,
     V6 = libc::AF_INET6 as u8,
 }
 
 impl Family {
-    pub(crate) const BOTH: [Self; 2] = [Self::V4, Self::V6];
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
 
-    pub(crate) fn of(address: IpAddr) -> Self {
+    pub fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
     }
 
@@ -83,6 +84,10 @@ pub(crate) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     records(bytes, 4, short_length).filter_map(|record| Some((u16_at(record, 2)? & ATTRIBUTE_TYPE_MASK, &record[4..])))
 }
 
+pub(crate) fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
+}
+
 pub(crate) fn messages(datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
     records(datagram, HEADER_LEN, |record| Some(u32_at(record, 0)? as usize)).filter_map(|record| {
         Some(Message {
@@ -115,8 +120,7 @@ impl Message<'_> {
         if errno <= 0 {
             return Some(Ok(()));
         }
-        let explanation = attributes(self.body.get(attributes_at..).unwrap_or_default())
-            .find_map(|(kind, value)| (kind == ERROR_TEXT).then(|| text(value)));
+        let explanation = find(self.body.get(attributes_at..).unwrap_or_default(), ERROR_TEXT).map(text);
         Some(Err(Refusal { errno, explanation }))
     }
 }
@@ -185,6 +189,19 @@ impl Requests {
             IpAddr::V4(address) => self.attribute(kind, &address.octets()),
             IpAddr::V6(address) => self.attribute(kind, &address.octets()),
         }
+    }
+
+    pub(crate) fn text(&mut self, kind: u16, value: &str) -> &mut Self {
+        self.attribute(kind, &[value.as_bytes(), &[0]].concat())
+    }
+
+    /// An attribute that holds those which `fill` writes.
+    pub(crate) fn nested(&mut self, kind: u16, fill: impl FnOnce(&mut Self) -> &mut Self) -> &mut Self {
+        let start = self.bytes.len();
+        fill(self.attribute(kind | NESTED, &[]));
+        let length = (self.bytes.len() - start) as u16;
+        self.bytes[start..][..2].copy_from_slice(&length.to_ne_bytes());
+        self
     }
 
     fn append(&mut self, bytes: &[u8]) -> &mut Self {

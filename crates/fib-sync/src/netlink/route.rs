@@ -39,12 +39,31 @@ pub(crate) enum Via {
     Hops(SmallVec<[Hop; 1]>),
 }
 
+/// What a route of ours does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Action {
+    Forward(NexthopId),
+    /// A route type that needs no nexthop.
+    Fixed(u8),
+}
+
+impl Action {
+    pub(crate) fn object(self) -> Option<NexthopId> {
+        match self {
+            Self::Forward(id) => Some(id),
+            Self::Fixed(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Route {
     pub(crate) key: Key,
     pub(crate) protocol: Protocol,
     pub(crate) kind: RouteKind,
     pub(crate) via: Via,
+    /// `None` if it has gateways of its own, as no route of ours does.
+    pub(crate) action: Option<Action>,
     /// It carries a source address, an MTU or the like.
     pub(crate) has_options: bool,
 }
@@ -84,20 +103,19 @@ impl Route {
                 Via::Hops(records(multipath, HOP_FIXED_LEN, short_length).filter_map(parse).collect())
             }
         };
+        let action = object.map(|id| Action::Forward(NexthopId(id)));
+        let action = action.or((kind != libc::RTN_UNICAST).then_some(Action::Fixed(kind)));
         let kind = match kind {
             libc::RTN_UNICAST => RouteKind::Unicast,
             libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT => RouteKind::Discard,
             libc::RTN_THROW => RouteKind::Throw,
             _ => RouteKind::Other,
         };
-        Some(Self { key, protocol: Protocol(protocol), kind, via, has_options })
+        Some(Self { key, protocol: Protocol(protocol), kind, via, action, has_options })
     }
 
     pub(crate) fn object(&self) -> Option<NexthopId> {
-        match self.via {
-            Via::Object(id) => Some(id),
-            Via::Hops(_) => None,
-        }
+        self.action.and_then(Action::object)
     }
 }
 
@@ -116,9 +134,12 @@ impl Key {
         self.tos == 0 && self.source.is_none()
     }
 
-    pub(crate) fn add(&self, requests: &mut Requests, flags: u16, protocol: Protocol, object: NexthopId) {
-        self.begin(requests, RTM_NEWROUTE, flags, [protocol.0, libc::RT_SCOPE_UNIVERSE, libc::RTN_UNICAST]);
-        requests.number(RTA_NH_ID, object.0);
+    pub(crate) fn add(&self, requests: &mut Requests, flags: u16, protocol: Protocol, action: Action) {
+        let kind = if let Action::Fixed(kind) = action { kind } else { libc::RTN_UNICAST };
+        self.begin(requests, RTM_NEWROUTE, flags, [protocol.0, libc::RT_SCOPE_UNIVERSE, kind]);
+        if let Some(object) = action.object() {
+            requests.number(RTA_NH_ID, object.0);
+        }
     }
 
     /// Asks to delete the first route under this key that has the protocol, and the object if one is given.

@@ -1,11 +1,11 @@
-//! Route sockets: one kind for requests, one for notifications, and a way to sleep on several.
+//! Netlink sockets: one kind for requests, one for notifications, and a way to sleep on several.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
 
 use super::message::{DUMP_INTERRUPTED, Message, Refusal, Requests, messages};
 
@@ -21,14 +21,18 @@ pub(crate) enum Topic {
     Links = 1,
     Ipv4Addresses = 5,
     Ipv4Routes = 7,
+    Ipv4Rules = 8,
     Ipv6Addresses = 9,
     Ipv6Routes = 11,
+    Ipv6Rules = 19,
+    Ipv4Settings = 24,
     Nexthops = 32,
 }
 
 impl Topic {
     pub(crate) const INTERFACES: [Self; 3] = [Self::Links, Self::Ipv4Addresses, Self::Ipv6Addresses];
     pub(crate) const FORWARDING: [Self; 3] = [Self::Ipv4Routes, Self::Ipv6Routes, Self::Nexthops];
+    pub(crate) const POLICY: [Self; 3] = [Self::Ipv4Rules, Self::Ipv6Rules, Self::Ipv4Settings];
 }
 
 /// What a read without waiting found.
@@ -48,7 +52,16 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub(crate) fn open() -> io::Result<Self> {
-        let mut socket = netlink_sys::Socket::new(NETLINK_ROUTE)?;
+        Self::of_protocol(NETLINK_ROUTE)
+    }
+
+    /// Opens a socket for requests to nftables, or for those of its notifications that pass `news`.
+    pub(crate) fn open_netfilter(news: Option<&[libc::sock_filter]>) -> io::Result<Self> {
+        Self::of_protocol(NETLINK_NETFILTER)?.join(news.map(|_| libc::NFNLGRP_NFTABLES as u32), news)
+    }
+
+    fn of_protocol(protocol: isize) -> io::Result<Self> {
+        let mut socket = netlink_sys::Socket::new(protocol)?;
         let port = socket.bind_auto()?.port_number();
         socket.set_cap_ack(true)?;
         socket.set_ext_ack(true)?;
@@ -63,15 +76,18 @@ impl Socket {
 
     /// Opens a socket for the notifications on `topics` that pass `filter`.
     pub(crate) fn subscribe(topics: &[Topic], filter: Option<&[libc::sock_filter]>) -> io::Result<Self> {
-        let socket = Self::open()?;
+        Self::open()?.join(topics.iter().map(|topic| *topic as u32), filter)
+    }
+
+    fn join(self, groups: impl IntoIterator<Item = u32>, filter: Option<&[libc::sock_filter]>) -> io::Result<Self> {
         if let Some(filter) = filter {
             let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };
-            socket.set_option(libc::SO_ATTACH_FILTER, &program)?;
+            self.set_option(libc::SO_ATTACH_FILTER, &program)?;
         }
-        for topic in topics {
-            socket.socket.add_membership(*topic as u32)?;
+        for group in groups {
+            self.socket.add_membership(group)?;
         }
-        Ok(socket)
+        Ok(self)
     }
 
     #[allow(unsafe_code)]

@@ -26,7 +26,10 @@ pub struct Address {
 impl Interface {
     /// The addresses that mean something beyond this link and this machine.
     pub fn global_addresses(&self) -> impl Iterator<Item = &Address> {
-        self.addresses.iter().filter(|address| !address.local.is_loopback() && !is_link_local(address.local))
+        // The kernel gives tunnel devices its IPv4 addresses in the form ::192.0.2.1.
+        let is_embedded = |address| matches!(address, IpAddr::V6(address) if address.to_bits() >> 32 == 0);
+        let is_global = move |local: IpAddr| !local.is_loopback() && !is_link_local(local) && !is_embedded(local);
+        self.addresses.iter().filter(move |address| is_global(address.local))
     }
 
     pub fn link_local(&self) -> Option<Ipv6Addr> {

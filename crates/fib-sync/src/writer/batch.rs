@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::failures::Failures;
 use crate::netlink::message::{APPEND, CREATE, EXCLUSIVE, messages};
 use crate::netlink::nexthop::NexthopId;
-use crate::netlink::route::Key;
+use crate::netlink::route::{Action, Key};
 use crate::netlink::socket::{Received, Socket};
 use crate::{Protocol, TableId};
 
@@ -22,9 +22,9 @@ const REFUSAL_SIZE: usize = 1536;
 #[derive(Clone, Copy)]
 pub(super) enum Request {
     /// Adds a route unless one of the same prefix and metric exists.
-    Create(NexthopId),
+    Create(Action),
     /// Adds a route behind those of the same prefix and metric.
-    Append(NexthopId),
+    Append(Action),
     /// Deletes a route with our protocol number, and with this nexthop if one is given.
     Delete(Option<NexthopId>),
 }
@@ -56,8 +56,8 @@ impl Batch {
     pub(super) fn push(&mut self, key: Key, request: Request) {
         let requests = &mut self.socket.requests;
         match request {
-            Request::Create(id) => key.add(requests, CREATE | EXCLUSIVE, self.protocol, id),
-            Request::Append(id) => key.add(requests, CREATE | APPEND, self.protocol, id),
+            Request::Create(action) => key.add(requests, CREATE | EXCLUSIVE, self.protocol, action),
+            Request::Append(action) => key.add(requests, CREATE | APPEND, self.protocol, action),
             Request::Delete(id) => key.delete(requests, self.protocol, id),
         }
         self.queued.push((key.table, key.prefix, request));

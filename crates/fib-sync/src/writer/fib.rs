@@ -1,5 +1,6 @@
 //! The handle through which the daemon states what the kernel should hold.
 
+use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
 use std::thread::JoinHandle;
@@ -10,14 +11,15 @@ use ipnet::IpNet;
 use super::reconciler::Reconciler;
 use crate::netlink::nexthop::{self, NexthopId};
 use crate::netlink::socket::{Bell, Socket};
-use crate::{Gateway, Protocol, Sysctls, TableId};
+use crate::{Group, Protocol, Rule, Sysctls, TableId, Tunnels};
 
 #[derive(Clone, Debug)]
 pub struct FibConfig {
     /// Marks our routes and nexthops. No other program in the network namespace may use it.
     pub protocol: Protocol,
     pub metric: u32,
-    /// The tables that routes may go to, and that are cleared of other routes with our protocol number.
+    /// The tables that routes may go to besides the [private](TableId::private) ones. All of them are cleared of other
+    /// routes with our protocol number.
     pub tables: Vec<TableId>,
     pub sysctls: Sysctls,
 }
@@ -33,20 +35,36 @@ impl Default for FibConfig {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct GroupId(pub u32);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Group(GroupId),
+    /// The lookup goes on with the next rule.
+    Throw,
+    /// Drops the packet and tells its sender.
+    Unreachable,
+    Blackhole,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// Creates or replaces a group, in one write however many routes use it. A group serves routes of one family, and
-    /// IPv4 routes may have IPv6 gateways. While none of its gateways is usable, its routes wait outside the kernel.
-    Group(GroupId, Vec<Gateway>),
+    /// Creates or replaces a group, in one write however many routes use it. While none of its members is usable, its
+    /// routes wait outside the kernel.
+    Group(GroupId, Group),
     /// Forgets a group. Routes that still name it wait, as do those that name one not yet created.
     RemoveGroup(GroupId),
     /// Sets a route, or with no target removes it.
-    Route { table: TableId, prefix: IpNet, target: Option<Target> },
+    Route {
+        table: TableId,
+        prefix: IpNet,
+        target: Option<Target>,
+    },
+    /// Rules take effect after the routes of their batch.
+    AddRule(Rule),
+    RemoveRule(Rule),
+    /// Sets which tunnel devices there are and what they accept.
+    Tunnels(Tunnels),
+    /// Makes this machine split flows differently from others, or with `None` stops that. Needs Linux 6.11.
+    HashSeed(Option<NonZeroU32>),
     /// Says that the desired state is complete. What an earlier run left has kept forwarding so far, and now goes.
     Sweep,
 }

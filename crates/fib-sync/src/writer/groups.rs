@@ -1,24 +1,24 @@
-//! Nexthop groups and their members.
+//! Nexthop groups.
 //!
 //! Every route points at a group, even for one gateway, because the kernel cannot turn a single nexthop into a group.
-//! Members are shared among groups and counted. A group holds those of its gateways that the kernel accepts at the
-//! moment; with none it cannot exist, and the kernel takes its routes with it. That is the only way in which our routes
+//! A group holds those of its members that the kernel accepts at the moment. With none,
+//! it cannot exist, and the kernel takes its routes with it. That is the only way in which our routes
 //! vanish unannounced, so after a link event it is enough to audit the few nexthops, and not the million routes.
 
-use std::collections::BTreeMap;
 use std::io;
 
 use foldhash::{HashMap, HashSet};
 
+use super::devices::Devices;
 use super::failures::Failures;
+use super::members::Singles;
 use super::objects::Objects;
 use super::sysctl::Tuning;
-use crate::netlink::message::Refusal;
+use crate::group::scale;
 use crate::netlink::nexthop::{Members, Nexthop, NexthopId, Shape};
-use crate::{FibConfig, Gateway, GroupId, Hop};
+use crate::netlink::route::Action;
+use crate::{FibConfig, GroupId, Member, Target};
 
-/// Kernels before 6.12 take no larger weight.
-const MAX_WEIGHT: u64 = 256;
 /// From here on, announcing each route of a replaced group takes the kernel over 10 ms and overruns other daemons.
 const MANY_ROUTES: usize = 10_000;
 
@@ -33,6 +33,8 @@ enum Role {
     Declared(GroupId),
     /// Removed or not yet created, and kept while routes name it.
     Undeclared(GroupId),
+    /// Stands for a target that needs no nexthop.
+    Fixed,
     /// Stands for the nexthop of routes that an earlier run left.
     Leftover,
 }
@@ -40,18 +42,15 @@ enum Role {
 #[derive(Default)]
 struct Group {
     role: Role,
-    gateways: Vec<Gateway>,
+    desired: crate::Group,
     id: Option<NexthopId>,
+    /// The type of its routes, if they need no nexthop.
+    fixed: Option<u8>,
     members: Members,
+    buckets: Option<u16>,
     /// The kernel's group may differ from `members`.
     altered: bool,
     routes: usize,
-}
-
-struct Member {
-    gateway: Gateway,
-    hop: Hop,
-    groups: usize,
 }
 
 /// The work that changes and failures have made necessary.
@@ -71,12 +70,11 @@ pub(super) struct Due {
 pub(super) struct Groups {
     pub(super) objects: Objects,
     pub(super) due: Due,
-    tuning: Tuning,
+    pub(super) tuning: Tuning,
     slots: Vec<Group>,
     free: Vec<Slot>,
-    named: HashMap<GroupId, Slot>,
-    members: HashMap<NexthopId, Member>,
-    member_ids: HashMap<Gateway, NexthopId>,
+    named: HashMap<Target, Slot>,
+    singles: Singles,
     /// Groups of this run that are in the kernel.
     pub(super) installed: usize,
 }
@@ -90,8 +88,7 @@ impl Groups {
             slots: Vec::new(),
             free: Vec::new(),
             named: HashMap::default(),
-            members: HashMap::default(),
-            member_ids: HashMap::default(),
+            singles: Singles::default(),
             installed: 0,
         })
     }
@@ -112,6 +109,11 @@ impl Groups {
         self.get(slot).id
     }
 
+    /// What the slot's routes do, if they can be in the kernel.
+    pub(super) fn action(&self, slot: Slot) -> Option<Action> {
+        self.id(slot).map(Action::Forward).or(self.get(slot).fixed.map(Action::Fixed))
+    }
+
     pub(super) fn routes(&self, slot: Slot) -> usize {
         self.get(slot).routes
     }
@@ -129,16 +131,23 @@ impl Groups {
         slot
     }
 
-    pub(super) fn leftover(&mut self, id: Option<NexthopId>) -> Slot {
-        self.allocate(Group { role: Role::Leftover, id, ..Group::default() })
+    pub(super) fn leftover(&mut self, action: Option<Action>) -> Slot {
+        let fixed = if let Some(Action::Fixed(kind)) = action { Some(kind) } else { None };
+        self.allocate(Group { role: Role::Leftover, id: action.and_then(Action::object), fixed, ..Group::default() })
     }
 
-    pub(super) fn slot(&mut self, name: GroupId) -> Slot {
-        if let Some(slot) = self.named.get(&name) {
+    pub(super) fn slot(&mut self, target: Target) -> Slot {
+        if let Some(slot) = self.named.get(&target) {
             return *slot;
         }
-        let slot = self.allocate(Group { role: Role::Undeclared(name), ..Group::default() });
-        self.named.insert(name, slot);
+        let (role, fixed) = match target {
+            Target::Group(name) => (Role::Undeclared(name), None),
+            Target::Throw => (Role::Fixed, Some(libc::RTN_THROW)),
+            Target::Unreachable => (Role::Fixed, Some(libc::RTN_UNREACHABLE)),
+            Target::Blackhole => (Role::Fixed, Some(libc::RTN_BLACKHOLE)),
+        };
+        let slot = self.allocate(Group { role, fixed, ..Group::default() });
+        self.named.insert(target, slot);
         slot
     }
 
@@ -153,7 +162,9 @@ impl Groups {
 
     fn free_if_unused(&mut self, slot: Slot) {
         match *self.get(slot) {
-            Group { role: Role::Undeclared(name), routes: 0, id: None, .. } => drop(self.named.remove(&name)),
+            Group { role: Role::Undeclared(name), routes: 0, id: None, .. } => {
+                self.named.remove(&Target::Group(name));
+            }
             Group { role: Role::Leftover, routes: 0, .. } => {}
             _ => return,
         }
@@ -161,42 +172,65 @@ impl Groups {
         self.free.push(slot);
     }
 
-    /// Sets a group's gateways, or with `None` removes it.
-    pub(super) fn set(&mut self, name: GroupId, gateways: Option<Vec<Gateway>>, failures: &mut Failures) {
-        let slot = self.slot(name);
+    /// Sets a group, or with `None` removes it.
+    pub(super) fn set(
+        &mut self,
+        name: GroupId,
+        desired: Option<crate::Group>,
+        devices: &Devices,
+        failures: &mut Failures,
+    ) {
+        let slot = self.slot(Target::Group(name));
         let group = self.get_mut(slot);
-        group.role = if gateways.is_some() { Role::Declared(name) } else { Role::Undeclared(name) };
-        group.gateways = normalise(gateways.unwrap_or_default());
-        self.write(slot, failures);
+        group.role = if desired.is_some() { Role::Declared(name) } else { Role::Undeclared(name) };
+        group.desired = desired.unwrap_or_default();
+        self.write(slot, devices, failures);
         self.free_if_unused(slot);
     }
 
-    /// Brings the kernel's group in line with the gateways that can be used now.
-    fn write(&mut self, slot: Slot, failures: &mut Failures) {
-        let mut members = Members::new();
-        for gateway in self.get(slot).gateways.clone() {
-            match self.acquire(Gateway { weight: 1, ..gateway }) {
-                Ok(id) => members.push((id, gateway.weight)),
-                Err(refusal) => {
-                    failures.report(format_args!("cannot use {gateway}: {refusal}"));
-                    self.due.retry = true;
-                }
+    /// Those of a group's members that can be used now, with the backup last, and how many of them share the flows.
+    fn usable(&mut self, slot: Slot, devices: &Devices, failures: &mut Failures) -> (Members, usize) {
+        let desired = self.get(slot).desired.clone();
+        let mut acquire = |member: Member| match self.singles.acquire(member, devices, &mut self.objects) {
+            Ok(id) => Some((id, member.weight())),
+            Err(refusal) => {
+                failures.report(format_args!("cannot use {member}: {refusal}"));
+                self.due.retry = true;
+                None
             }
+        };
+        let mut members: Members = desired.members.into_iter().filter_map(&mut acquire).collect();
+        let sharing = members.len();
+        if let Some(backup) = desired.backup.and_then(acquire) {
+            let greatest = members.iter().map(|(_, weight)| u64::from(*weight)).fold(1, u64::max);
+            members.iter_mut().for_each(|(_, weight)| *weight = scale((*weight).into(), greatest));
+            members.push(backup);
         }
+        (members, sharing)
+    }
+
+    /// Brings the kernel's group in line with the members that can be used now.
+    fn write(&mut self, slot: Slot, devices: &Devices, failures: &mut Failures) {
+        let (mut members, sharing) = self.usable(slot, devices, failures);
         let group = self.get(slot);
-        let (old_id, routes) = (group.id, group.routes);
+        let (old_id, routes, buckets) = (group.id, group.routes, group.desired.buckets);
         if members.is_empty() {
             self.due.emptied.extend(old_id.map(|_| slot));
             return;
+        }
+        if let Some(id) = old_id.filter(|_| buckets != group.buckets) {
+            // The audit finds the group gone, and makes it anew.
+            self.due.audit |= self.delete(id, failures);
+            return self.release(members, failures);
         }
         if old_id.is_some() && members == group.members && !group.altered {
             self.due.emptied.remove(&slot);
             return self.release(members, failures);
         }
-        if members.len() > 1 {
+        if sharing > 1 {
             self.tuning.split_by_flow();
         }
-        let shape = Shape::Group(members.clone());
+        let shape = Shape::Group(members.clone(), buckets);
         let written = match old_id {
             Some(id) => {
                 let _silence = if routes >= MANY_ROUTES { self.tuning.silence_routes() } else { None };
@@ -210,57 +244,34 @@ impl Groups {
                 self.due.refill |= old_id.is_none() && routes > 0;
                 self.installed += usize::from(old_id.is_none());
                 let group = self.get_mut(slot);
-                (group.id, group.altered) = (Some(id), false);
+                (group.id, group.buckets, group.altered) = (Some(id), buckets, false);
                 std::mem::swap(&mut group.members, &mut members);
             }
             Err(refusal) if refusal.errno == libc::ENOENT => self.due.audit = true,
             Err(refusal) => {
-                let gateway = self.get(slot).gateways[0];
-                failures.report(format_args!("cannot write the nexthop group with {gateway}: {refusal}"));
+                let desired = &self.get(slot).desired;
+                let first = desired.members.iter().chain(&desired.backup).next().map(Member::to_string);
+                failures.report(format_args!("cannot write the group with {}: {refusal}", first.unwrap_or_default()));
                 self.due.retry = true;
             }
         }
         self.release(members, failures);
     }
 
-    fn acquire(&mut self, gateway: Gateway) -> Result<NexthopId, Refusal> {
-        if let Some(id) = self.member_ids.get(&gateway) {
-            self.members.entry(*id).and_modify(|member| member.groups += 1);
-            return Ok(*id);
-        }
-        let Gateway { address, interface, weight, onlink } = gateway;
-        let mut hop = Hop { gateway: Some(address), interface, weight, onlink };
-        let id = match self.objects.create(Shape::Single(hop)) {
-            // IPv6 refuses a neighbour that a route with a gateway covers more closely than its connected prefix does,
-            // as our own route does when a peer announces its peering address.
-            Err(refusal) if refusal.errno == libc::EHOSTUNREACH && address.is_ipv6() => {
-                hop.onlink = true;
-                self.objects.create(Shape::Single(hop))
-            }
-            outcome => outcome,
-        }?;
-        self.members.insert(id, Member { gateway, hop, groups: 1 });
-        self.member_ids.insert(gateway, id);
-        Ok(id)
-    }
-
     fn release(&mut self, members: Members, failures: &mut Failures) {
         for (id, _) in members {
-            let Some(member) = self.members.get_mut(&id) else { continue };
-            member.groups -= 1;
-            if member.groups == 0 {
-                self.member_ids.remove(&member.gateway);
-                self.members.remove(&id);
+            if self.singles.release(id) {
                 self.delete(id, failures);
             }
         }
     }
 
-    fn delete(&mut self, id: NexthopId, failures: &mut Failures) {
-        if let Err(refusal) = self.objects.delete(id) {
-            failures.report(format_args!("cannot delete nexthop {}: {refusal}", id.0));
-            self.due.retry = true;
-        }
+    /// Tells whether the object is gone.
+    fn delete(&mut self, id: NexthopId, failures: &mut Failures) -> bool {
+        let Err(refusal) = self.objects.delete(id) else { return true };
+        failures.report(format_args!("cannot delete nexthop {}: {refusal}", id.0));
+        self.due.retry = true;
+        false
     }
 
     /// Takes a group out of the kernel, and with it the routes still on it.
@@ -286,23 +297,15 @@ impl Groups {
     pub(super) fn audit(&mut self, deleted: &HashSet<NexthopId>, failures: &mut Failures) -> io::Result<HashSet<Slot>> {
         let all: HashMap<_, _> = self.objects.all()?.into_iter().map(|nexthop| (nexthop.id, nexthop)).collect();
         let surviving = |id| all.get(&id).filter(|_| !deleted.contains(&id));
-        let Self { members, member_ids, objects, .. } = self;
-        members.retain(|id, member| {
-            let shape = Shape::Single(member.hop);
-            let kept = surviving(*id).is_some_and(|found| {
-                objects.carries_protocol(found) && found.shape == shape || objects.replace(*id, shape).is_ok()
-            });
-            if !kept {
-                member_ids.remove(&member.gateway);
-            }
-            kept
-        });
+        self.singles.audit(surviving, &mut self.objects);
         let mut lost = HashSet::default();
         for slot in self.slots() {
             let Some(id) = self.id(slot) else { continue };
             match surviving(id) {
                 Some(_) if self.is_leftover(slot) => {}
-                Some(found @ Nexthop { shape: Shape::Group(members), .. }) if self.objects.carries_protocol(found) => {
+                Some(found @ Nexthop { shape: Shape::Group(members, _), .. })
+                    if self.objects.carries_protocol(found) =>
+                {
                     self.get_mut(slot).altered = *members != self.get(slot).members;
                 }
                 _ => {
@@ -314,10 +317,10 @@ impl Groups {
         Ok(lost)
     }
 
-    pub(super) fn write_all(&mut self, failures: &mut Failures) {
+    pub(super) fn write_all(&mut self, devices: &Devices, failures: &mut Failures) {
         for slot in self.slots() {
             if matches!(self.get(slot).role, Role::Declared(_)) {
-                self.write(slot, failures);
+                self.write(slot, devices, failures);
             }
         }
     }
@@ -327,22 +330,13 @@ impl Groups {
         let known: HashSet<_> = self.slots.iter().filter_map(|group| group.id).collect();
         let mut strays = self.objects.all()?;
         strays.retain(|found| {
-            self.objects.carries_protocol(found) && !known.contains(&found.id) && !self.members.contains_key(&found.id)
+            self.objects.carries_protocol(found) && !known.contains(&found.id) && !self.singles.contains(found.id)
         });
         // Groups go first, or the kernel would rewrite each of them for every member that it loses.
-        strays.sort_by_key(|stray| !matches!(stray.shape, Shape::Group(_)));
-        strays.into_iter().for_each(|stray| self.delete(stray.id, failures));
+        strays.sort_by_key(|stray| !matches!(stray.shape, Shape::Group(..)));
+        for stray in strays {
+            self.delete(stray.id, failures);
+        }
         Ok(())
     }
-}
-
-/// Sorts gateways, merges equal ones, drops those of weight 0, and scales the weights to what the kernel takes.
-fn normalise(gateways: Vec<Gateway>) -> Vec<Gateway> {
-    let mut weights = BTreeMap::<_, u64>::new();
-    for gateway in gateways.into_iter().filter(|gateway| gateway.weight > 0) {
-        *weights.entry(Gateway { weight: 0, ..gateway }).or_default() += u64::from(gateway.weight);
-    }
-    let scale = weights.values().copied().fold(MAX_WEIGHT, u64::max);
-    let scaled = |weight: u64| ((weight * MAX_WEIGHT + scale / 2) / scale).max(1) as u16;
-    weights.into_iter().map(|(gateway, weight)| Gateway { weight: scaled(weight), ..gateway }).collect()
 }

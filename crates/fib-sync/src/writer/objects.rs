@@ -12,13 +12,9 @@ use crate::netlink::message::{CREATE, EXCLUSIVE, REPLACE, Refusal};
 use crate::netlink::nexthop::{self, Nexthop, NexthopId, Shape};
 use crate::netlink::socket::Socket;
 
-/// Zebra ignores nexthops from 2^28 on. Lower ones it adopts as its own, and undoes our changes to them.
-const FIRST_ID: u32 = 1 << 30;
-const SERIAL_BITS: u32 = 22;
-
 pub(super) struct Objects {
-    socket: Socket,
-    protocol: Protocol,
+    pub(super) socket: Socket,
+    pub(super) protocol: Protocol,
     serial: u32,
 }
 
@@ -31,12 +27,8 @@ impl Objects {
         self.socket.port()
     }
 
-    fn first_id(&self) -> u32 {
-        FIRST_ID | u32::from(self.protocol.0) << SERIAL_BITS
-    }
-
     pub(super) fn is_in_range(&self, id: NexthopId) -> bool {
-        id.0 >> SERIAL_BITS == self.first_id() >> SERIAL_BITS
+        self.protocol.owns(id.0)
     }
 
     pub(super) fn carries_protocol(&self, nexthop: &Nexthop) -> bool {
@@ -55,8 +47,8 @@ impl Objects {
     pub(super) fn create(&mut self, shape: Shape) -> Result<NexthopId, Refusal> {
         let mut nexthop = Nexthop { id: NexthopId(0), protocol: self.protocol, shape };
         loop {
-            self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
-            nexthop.id = NexthopId(self.first_id() | self.serial);
+            self.serial = (self.serial + 1) & !Protocol::ID_MASK;
+            nexthop.id = NexthopId(self.protocol.first_id() | self.serial);
             match self.socket.call(|request| nexthop.write(request, CREATE | EXCLUSIVE), |_| {}) {
                 Err(refusal) if refusal.errno == libc::EEXIST && self.serial != 0 => {}
                 outcome => return outcome.map(|()| nexthop.id),

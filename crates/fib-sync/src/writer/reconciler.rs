@@ -1,10 +1,10 @@
 //! The writing thread's loop, which decides what to check and when.
 //!
 //! Each turn reads what others did, applies a slice of the caller's changes, and does a slice of repair, so that none
-//! of the three waits long for another. Repair comes in three sizes. An *audit* compares the nexthops, and follows every
-//! link, address or nexthop event. A *walk* goes through our own table and writes what is missing. A *scan* dumps our
-//! routes from the kernel, and is needed only when notifications were lost or an earlier run left routes. None of them
-//! copies the table.
+//! of the three waits long for another. Repair comes in three sizes. An *audit* compares the tunnel devices, nexthops
+//! and rules, and follows every event about them or about links and addresses. A *walk* goes through our own table and
+//! writes what is missing. A *scan* dumps our routes from the kernel, and is needed only when notifications were lost
+//! or an earlier run left routes. None of them copies the table.
 
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
@@ -12,15 +12,17 @@ use std::{io, mem, vec};
 
 use foldhash::HashSet;
 
+use super::devices::Devices;
 use super::fib::{Ending, Shared};
 use super::routes::Routes;
+use super::rules::Rules;
 use super::table::Place;
 use crate::netlink::filter;
 use crate::netlink::message::{Family, messages};
 use crate::netlink::nexthop::{self, Nexthop, NexthopId};
 use crate::netlink::route::{self, Route};
 use crate::netlink::socket::{Received, Socket, Topic};
-use crate::{Change, FibConfig, Protocol, Status};
+use crate::{Change, FibConfig, Protocol, Status, Tunnels};
 
 /// Changes or notifications per turn.
 const SLICE: usize = 4096;
@@ -29,6 +31,8 @@ const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(250), Duration
 
 pub(super) struct Reconciler {
     routes: Routes,
+    rules: Rules,
+    devices: Devices,
     protocol: Protocol,
     news: Socket,
     /// Nexthops that others have deleted since the last audit.
@@ -51,10 +55,12 @@ impl Reconciler {
         let mut routes = Routes::new(config)?;
         let ports = [routes.batch.port(), routes.groups.objects.port()];
         let filter = filter::interference(ports, config.protocol, config.metric);
-        let news = Socket::subscribe(&[Topic::INTERFACES, Topic::FORWARDING].concat(), Some(&filter))?;
+        let news = Socket::subscribe(&[Topic::INTERFACES, Topic::FORWARDING, Topic::POLICY].concat(), Some(&filter))?;
         routes.adopt()?;
         Ok(Self {
             routes,
+            rules: Rules::default(),
+            devices: Devices::new(config.protocol),
             protocol: config.protocol,
             news,
             deleted: HashSet::default(),
@@ -71,7 +77,8 @@ impl Reconciler {
 
     fn is_repairing(&self) -> bool {
         let due = &self.routes.groups.due;
-        due.audit || due.refill || due.scan || self.scan.is_some() || self.walk != Walk::Resting
+        let is_due = due.audit || due.refill || due.scan || self.rules.due;
+        is_due || self.scan.is_some() || self.walk != Walk::Resting
     }
 
     pub(super) fn run(
@@ -100,7 +107,9 @@ impl Reconciler {
             if outcome.is_err() {
                 shared.bell.wait(&[], Some(RETRY_DELAYS.0));
             } else if !had_work && !self.is_repairing() {
-                shared.bell.wait(&[&self.news], self.retry_at.map(|at| at.saturating_duration_since(Instant::now())));
+                let filter_news = self.devices.filter.iter().map(|filter| &filter.news);
+                let sockets: Vec<_> = filter_news.chain([&self.news]).collect();
+                shared.bell.wait(&sockets, self.retry_at.map(|at| at.saturating_duration_since(Instant::now())));
             }
         }
         if shared.ending.get() == Some(&Ending::RemoveAll) {
@@ -116,7 +125,7 @@ impl Reconciler {
         self.audit_if_due()?;
         let mut between_batches = true;
         if let Some(batch) = batch {
-            batch.take(SLICE).for_each(|change| self.apply(change));
+            batch.take(SLICE).try_for_each(|change| self.apply(change))?;
             between_batches = batch.len() == 0;
         }
         self.audit_if_due()?;
@@ -127,21 +136,49 @@ impl Reconciler {
         }
         self.repair()?;
         self.routes.flush();
+        if between_batches && self.rules.due {
+            self.write_rules()?;
+        }
         self.schedule_retry();
         Ok(())
     }
 
-    fn apply(&mut self, change: Change) {
+    fn apply(&mut self, change: Change) -> io::Result<()> {
         let Routes { groups, batch, .. } = &mut self.routes;
         match change {
-            Change::Group(name, gateways) => groups.set(name, Some(gateways), &mut batch.failures),
-            Change::RemoveGroup(name) => groups.set(name, None, &mut batch.failures),
+            Change::Group(name, group) => groups.set(name, Some(group), &self.devices, &mut batch.failures),
+            Change::RemoveGroup(name) => groups.set(name, None, &self.devices, &mut batch.failures),
             Change::Route { table, prefix, target } => self.routes.set((table, prefix.trunc()), target),
+            Change::AddRule(rule) => self.rules.due |= self.rules.of_caller.insert(rule.canonical()),
+            Change::RemoveRule(rule) => self.rules.due |= self.rules.of_caller.remove(&rule.canonical()),
+            Change::HashSeed(seed) => groups.tuning.seed_hash(seed),
+            Change::Tunnels(tunnels) => {
+                self.rules.of_tunnels = tunnels.rules(self.protocol);
+                self.devices.set(tunnels);
+                groups.due.audit = true;
+                // The next change may be a group that needs the devices.
+                self.audit_if_due()?;
+            }
             Change::Sweep => {
+                self.rules.swept = true;
                 self.routes.groups.due.scan |= self.routes.sweep();
                 self.routes.groups.due.audit = true;
             }
         }
+        Ok(())
+    }
+
+    fn write_rules(&mut self) -> io::Result<()> {
+        let Routes { groups, batch, .. } = &mut self.routes;
+        self.rules.due = false;
+        groups.due.retry |= !self.rules.write(&mut groups.objects.socket, self.protocol, &mut batch.failures)?;
+        Ok(())
+    }
+
+    fn write_devices(&mut self) -> io::Result<()> {
+        let Routes { groups, batch, swept, .. } = &mut self.routes;
+        groups.due.retry |= !self.devices.write(&mut groups.objects.socket, *swept, &mut batch.failures)?;
+        Ok(())
     }
 
     fn suspect_everything(&mut self) {
@@ -150,6 +187,9 @@ impl Reconciler {
     }
 
     fn read_news(&mut self) -> io::Result<()> {
+        if let Some(filter) = &mut self.devices.filter {
+            self.routes.groups.due.audit |= filter.read_news()?;
+        }
         let mut routes = Vec::new();
         for _ in 0..SLICE {
             let datagram = match self.news.receive()? {
@@ -190,16 +230,18 @@ impl Reconciler {
     }
 
     fn audit_if_due(&mut self) -> io::Result<()> {
-        let routes = &mut self.routes;
-        if !mem::take(&mut routes.groups.due.audit) {
+        if !mem::take(&mut self.routes.groups.due.audit) {
             return Ok(());
         }
-        routes.flush();
+        self.routes.flush();
+        self.rules.due = true;
+        self.write_devices()?;
+        let routes = &mut self.routes;
         let lost = routes.groups.audit(&self.deleted, &mut routes.batch.failures)?;
         self.deleted.clear();
         routes.vacate(&lost);
         routes.forget_leftovers(&lost);
-        routes.groups.write_all(&mut routes.batch.failures);
+        routes.groups.write_all(&self.devices, &mut routes.batch.failures);
         if routes.swept {
             routes.groups.delete_strays(&mut routes.batch.failures)?;
         }
@@ -262,8 +304,8 @@ impl Reconciler {
 
     /// Deletes the groups, which is far quicker than deleting their routes, and then whatever a scan still finds.
     fn remove_all(&mut self) -> io::Result<()> {
+        let errors = self.routes.batch.failures.count;
         let routes = &mut self.routes;
-        let errors = routes.batch.failures.count;
         routes.sweep();
         routes.vacate(&routes.groups.slots().collect());
         routes.groups.slots().for_each(|slot| routes.groups.retire(slot, &mut routes.batch.failures));
@@ -273,6 +315,11 @@ impl Reconciler {
             self.scan_family(&mut socket, family)?;
         }
         self.routes.flush();
+        self.devices.set(Tunnels::default());
+        self.write_devices()?;
+        self.rules = Rules::default();
+        self.rules.swept = true;
+        self.write_rules()?;
         let failures = &self.routes.batch.failures;
         failures.last.clone().filter(|_| failures.count > errors).map_or(Ok(()), |last| Err(io::Error::other(last)))
     }

@@ -13,7 +13,7 @@ use super::batch::{Batch, Request};
 use super::groups::{Groups, Slot};
 use super::table::{Entry, Place, State, Tables};
 use crate::netlink::message::Family;
-use crate::netlink::route::{self, Key, Route};
+use crate::netlink::route::{self, Action, Key, Route};
 use crate::netlink::socket::Socket;
 use crate::{FibConfig, Protocol, RouteKind, Status, Target};
 
@@ -44,7 +44,7 @@ impl Routes {
         Ok(Self {
             groups: Groups::new(config)?,
             batch: Batch::new(config.protocol)?,
-            tables: Tables::new(&config.tables),
+            tables: Tables::new(&config.tables, config.protocol),
             protocol: config.protocol,
             metric: config.metric,
             leftover: 0,
@@ -67,7 +67,7 @@ impl Routes {
                 let id = route.object();
                 match self.tables.get(place) {
                     None => {
-                        let slot = *slots.entry(id).or_insert_with(|| self.groups.leftover(id));
+                        let slot = *slots.entry(route.action).or_insert_with(|| self.groups.leftover(route.action));
                         self.groups.add_route(slot);
                         self.tables.set(place, Some(Entry::new(slot, State::Installed)));
                         self.leftover += 1;
@@ -97,7 +97,7 @@ impl Routes {
     fn is_recorded(&self, route: &Route, entry: Entry) -> bool {
         route.protocol == self.protocol
             && entry.state().is_installed()
-            && route.object() == self.groups.id(entry.slot())
+            && route.action == self.groups.action(entry.slot())
     }
 
     fn push(&mut self, place: Place, request: Request) {
@@ -109,18 +109,22 @@ impl Routes {
             let (table, prefix) = place;
             return self.batch.failures.report(format_args!("cannot write {prefix}: table {} is not ours", table.0));
         }
-        let slot = target.map(|Target::Group(name)| self.groups.slot(name));
-        let id = slot.and_then(|slot| self.groups.id(slot));
-        let state = if id.is_some() { State::Installed } else { State::Waiting };
+        let slot = target.map(|target| self.groups.slot(target));
+        let action = slot.and_then(|slot| self.groups.action(slot));
+        let state = if action.is_some() { State::Installed } else { State::Waiting };
         let old = self.tables.set(place, slot.map(|slot| Entry::new(slot, state)));
         if old.map(Entry::slot) == slot {
             self.tables.set(place, old);
             return;
         }
-        let requests = match old.map(|old| (old.state(), self.groups.id(old.slot()))) {
-            None | Some((State::Waiting, _)) => [id.map(Request::Create), None],
-            Some((State::Failed, _)) => [Some(Request::Delete(None)), id.map(Request::Create)],
-            Some((_, old_id)) => [id.map(Request::Append), Some(Request::Delete(old_id))],
+        let afresh = [Some(Request::Delete(None)), action.map(Request::Create)];
+        let requests = match old.map(|old| (old.state(), self.groups.action(old.slot()))) {
+            None | Some((State::Waiting, _)) => [action.map(Request::Create), None],
+            Some((State::Failed, _)) => afresh,
+            Some((_, old)) if old.is_some() && old == action => [None, None],
+            // IPv6 takes all routes without a nexthop for the same, and would refuse to append one to another.
+            Some((_, Some(Action::Fixed(_)))) if matches!(action, Some(Action::Fixed(_))) => afresh,
+            Some((_, old)) => [action.map(Request::Append), Some(Request::Delete(old.and_then(Action::object)))],
         };
         requests.into_iter().flatten().for_each(|request| self.push(place, request));
         if let Some(slot) = slot {
@@ -140,11 +144,11 @@ impl Routes {
         if entry.state() != State::Waiting {
             self.push(place, Request::Delete(None));
         }
-        let id = self.groups.id(entry.slot());
-        if let Some(id) = id {
-            self.push(place, Request::Create(id));
+        let action = self.groups.action(entry.slot());
+        if let Some(action) = action {
+            self.push(place, Request::Create(action));
         }
-        let state = if id.is_some() { State::Installed } else { State::Waiting };
+        let state = if action.is_some() { State::Installed } else { State::Waiting };
         self.tables.set(place, Some(Entry::new(entry.slot(), state)));
     }
 
@@ -220,7 +224,7 @@ impl Routes {
     /// Answers the news that somebody else has added or replaced a route.
     pub(super) fn added(&mut self, route: &Route) {
         let entry = self.place(route).and_then(|place| Some((place, self.tables.get(place)?)));
-        let is_plain = !route.has_options && route.kind == RouteKind::Unicast;
+        let is_plain = !route.has_options && (route.object().is_none() || route.kind == RouteKind::Unicast);
         match entry {
             // The kernel repeats the routes of a nexthop that somebody has altered.
             Some((_, entry)) if self.is_recorded(route, entry) && is_plain => {}
@@ -270,7 +274,7 @@ impl Routes {
         let step = self.tables.after(cursor).take(WALK_STEP).inspect(|(place, _)| last = Some(*place));
         let missing: Vec<_> = step
             .filter(|(_, entry)| match entry.state() {
-                State::Waiting => self.groups.id(entry.slot()).is_some(),
+                State::Waiting => self.groups.action(entry.slot()).is_some(),
                 State::Installed => false,
                 State::Unconfirmed => !confirming,
                 State::Failed => true,

@@ -1,8 +1,11 @@
 //! The sysctls that this crate sets, and their restoration.
 
+use std::num::NonZeroU32;
 use std::{fs, io};
 
 const COMPATIBILITY_MODE: &str = "/proc/sys/net/ipv4/nexthop_compat_mode";
+/// Since Linux 6.11. It serves IPv6 too.
+const HASH_SEED: &str = "/proc/sys/net/ipv4/fib_multipath_hash_seed";
 const HASH_POLICIES: [&str; 2] =
     ["/proc/sys/net/ipv4/fib_multipath_hash_policy", "/proc/sys/net/ipv6/fib_multipath_hash_policy"];
 
@@ -17,7 +20,7 @@ pub enum Sysctls {
 pub(super) struct Override {
     path: &'static str,
     default: &'static str,
-    ours: &'static str,
+    ours: String,
 }
 
 /// Writes `new` if the sysctl holds `old`: any other value is the operator's choice.
@@ -31,7 +34,7 @@ fn swap(path: &str, old: &str, new: &str) -> io::Result<bool> {
 
 impl Drop for Override {
     fn drop(&mut self) {
-        if let Err(error) = swap(self.path, self.ours, self.default) {
+        if let Err(error) = swap(self.path, &self.ours, self.default) {
             tracing::warn!(%error, "cannot set {} back to {}", self.path, self.default);
         }
     }
@@ -40,17 +43,26 @@ impl Drop for Override {
 pub(super) struct Tuning {
     sysctls: Sysctls,
     hash_policies: Option<Vec<Override>>,
+    hash_seed: Option<Override>,
 }
 
 impl Tuning {
     pub(super) fn new(sysctls: Sysctls) -> Self {
-        Self { sysctls, hash_policies: None }
+        Self { sysctls, hash_policies: None, hash_seed: None }
     }
 
     /// Makes multipath routes hash ports as well as addresses, so that the flows between two hosts can be split.
     pub(super) fn split_by_flow(&mut self) {
         if self.hash_policies.is_none() {
             self.hash_policies = Some(HASH_POLICIES.into_iter().filter_map(|path| self.set(path, "0", "1")).collect());
+        }
+    }
+
+    pub(super) fn seed_hash(&mut self, seed: Option<NonZeroU32>) {
+        let seed = seed.map(|seed| seed.to_string());
+        if self.hash_seed.as_ref().map(|set| &set.ours) != seed.as_ref() {
+            self.hash_seed = None;
+            self.hash_seed = seed.and_then(|seed| self.set(HASH_SEED, "0", &seed));
         }
     }
 
@@ -62,12 +74,12 @@ impl Tuning {
         self.set(COMPATIBILITY_MODE, "1", "0")
     }
 
-    fn set(&mut self, path: &'static str, default: &'static str, ours: &'static str) -> Option<Override> {
+    fn set(&mut self, path: &'static str, default: &'static str, ours: &str) -> Option<Override> {
         if self.sysctls == Sysctls::Forbidden {
             return None;
         }
         match swap(path, default, ours) {
-            Ok(swapped) => swapped.then(|| Override { path, default, ours }),
+            Ok(swapped) => swapped.then(|| Override { path, default, ours: ours.into() }),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => {
                 tracing::warn!(%error, "cannot set {path} to {ours}; going on without setting sysctls");

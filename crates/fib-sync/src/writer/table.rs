@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
 use super::groups::Slot;
-use crate::TableId;
+use crate::{Protocol, TableId};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -45,22 +45,24 @@ pub(super) type Place = (TableId, IpNet);
 
 /// The entries of all tables, counted by state.
 pub(super) struct Tables {
+    /// Sorted. A private table is here from its first route on.
     tables: Vec<(TableId, JointPrefixMap<IpNet, Entry>)>,
+    protocol: Protocol,
     counts: [usize; 4],
 }
 
 impl Tables {
-    pub(super) fn new(ids: &[TableId]) -> Self {
+    pub(super) fn new(ids: &[TableId], protocol: Protocol) -> Self {
         let ids: std::collections::BTreeSet<_> = ids.iter().collect();
-        Self { tables: ids.into_iter().map(|id| (*id, JointPrefixMap::new())).collect(), counts: [0; 4] }
+        Self { tables: ids.into_iter().map(|id| (*id, JointPrefixMap::new())).collect(), protocol, counts: [0; 4] }
     }
 
     fn position(&self, table: TableId) -> Option<usize> {
-        self.tables.iter().position(|(id, _)| *id == table)
+        self.tables.binary_search_by_key(&table, |(id, _)| *id).ok()
     }
 
     pub(super) fn manages(&self, table: TableId) -> bool {
-        self.position(table).is_some()
+        self.protocol.owns(table.0) || self.position(table).is_some()
     }
 
     pub(super) fn count(&self, state: State) -> usize {
@@ -77,6 +79,9 @@ impl Tables {
 
     /// Sets or removes an entry, and returns the old one.
     pub(super) fn set(&mut self, (table, prefix): Place, entry: Option<Entry>) -> Option<Entry> {
+        if self.protocol.owns(table.0) && self.position(table).is_none() {
+            self.tables.insert(self.tables.partition_point(|(id, _)| *id < table), (table, JointPrefixMap::new()));
+        }
         let position = self.position(table)?;
         let entries = &mut self.tables[position].1;
         let old = match entry {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fib_sync::{Change, Gateway, GroupId};
+use fib_sync::{Change, Gateway, Group, GroupId};
 use ipnet::IpNet;
 
 use crate::isolated;
@@ -53,7 +53,7 @@ impl Model {
                 let links: Vec<_> = (0..dice.roll(4)).map(|_| 1 + dice.roll(2)).collect();
                 let gateways: BTreeSet<_> = links.into_iter().map(|link| pick(dice, link)).collect();
                 self.groups.insert(group, gateways.clone());
-                Change::Group(GroupId(group), gateways.into_iter().collect())
+                Change::Group(GroupId(group), Group::hashed(gateways))
             }
             4 | 5 => {
                 self.routes.remove(&n);

@@ -1,6 +1,8 @@
 use std::sync::{Arc, Mutex, mpsc};
 
-use fib_sync::{Change, Changed, Event, GroupId, IfIndex, Kernel, Monitor, MonitorConfig, Protocol, Source, TableId};
+use fib_sync::{
+    Change, Changed, Event, Group, GroupId, IfIndex, Kernel, Monitor, MonitorConfig, Protocol, Source, TableId,
+};
 
 use crate::isolated;
 use crate::namespace::{add_link, eventually, gateway, ip, nth_prefix, route};
@@ -115,7 +117,10 @@ fn never_resolves_through_our_own_route() {
         let fib = start();
         apply(
             &fib,
-            vec![Change::Group(GroupId(1), vec![gateway("10.0.2.2", 2)]), route(net("172.16.0.1/32"), Some(1))],
+            vec![
+                Change::Group(GroupId(1), Group::hashed([gateway("10.0.2.2", 2)])),
+                route(net("172.16.0.1/32"), Some(1)),
+            ],
         );
         ip("route add 192.0.2.0/24 via 10.0.1.2");
         view.expect("192.0.2.1", "0 10.0.1.2%e1*1");
@@ -200,7 +205,7 @@ fn our_own_routes_reach_no_socket() {
         let _closed = view.gate.lock();
         ip("route add 172.16.0.0/16 via 10.0.1.2");
         let fib = start();
-        apply(&fib, vec![Change::Group(GroupId(1), vec![gateway("10.0.1.2", 1)])]);
+        apply(&fib, vec![Change::Group(GroupId(1), Group::hashed([gateway("10.0.1.2", 1)]))]);
         apply(&fib, (0..30_000).map(|n| route(nth_prefix(n), Some(1))).collect());
         assert_eq!((fib.status().installed, overruns()), (30_000, 0));
     });

@@ -2,7 +2,7 @@ use std::process::Command;
 use std::sync::mpsc;
 
 use fib_sync::{
-    Change, Error, Fib, FibConfig, Gateway, GroupId, Protocol, RouteKind, Sysctls, TableId, Target, lookup,
+    Change, Error, Fib, FibConfig, Gateway, Group, GroupId, Protocol, RouteKind, Sysctls, TableId, Target, lookup,
 };
 
 use crate::isolated;
@@ -22,7 +22,7 @@ pub(crate) fn apply(fib: &Fib, changes: Vec<Change>) {
 }
 
 fn group(id: u32, gateways: &[(&str, u32)]) -> Change {
-    Change::Group(GroupId(id), gateways.iter().map(|(address, link)| gateway(address, *link)).collect())
+    Change::Group(GroupId(id), Group::hashed(gateways.iter().map(|(address, link)| gateway(address, *link))))
 }
 
 fn to(prefix: &str, group: u32) -> Change {
@@ -77,7 +77,7 @@ fn replaces_a_group_in_place() {
         let weighted = |address, link, weight| Gateway { weight, ..gateway(address, link) };
         let heavy = weighted("10.0.1.3", 1, 500);
         let gateways = vec![heavy, weighted("10.0.2.2", 2, 250), heavy, weighted("10.0.2.9", 2, 0)];
-        apply(&fib, vec![Change::Group(GroupId(4), gateways)]);
+        apply(&fib, vec![Change::Group(GroupId(4), Group::hashed(gateways))]);
         assert_eq!(ours()[0], "192.0.2.0/24 10.0.1.3*256 10.0.2.2*64");
         assert_eq!((group_and_member().0, nexthops().len()), (id, 5));
     });
