@@ -11,6 +11,7 @@ pub mod peer;
 mod process;
 pub mod router;
 mod topology;
+mod user_mode;
 
 pub use lab::Lab;
 pub use namespace::Namespaces;
@@ -18,3 +19,4 @@ pub use node::Node;
 pub use process::Usage;
 pub use rustix::process::Signal;
 pub use topology::{NodeSpec, Topology};
+pub use user_mode::{TUNNEL_DRIVERS, kernel_with};

@@ -42,7 +42,7 @@ pub struct Namespaces {
 pub(crate) struct Holder(Child);
 
 /// A program of the host, with nothing of the caller's environment.
-fn program(name: &str) -> Command {
+pub(crate) fn program(name: &str) -> Command {
     let mut command = Command::new(name);
     command.env_clear().env("PATH", PATH).env("HOME", "/run").env("RUST_BACKTRACE", "1");
     command

@@ -1,11 +1,15 @@
 //! Hands the RIB's choices to the kernel: each set of next hops becomes a nexthop group.
 
+mod sharing;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use fib_sync::{Change, Fib, FibConfig, Gateway, GroupId, TableId, Target};
+use fib_sync::{Change, Fib, FibConfig, Gateway, Group, GroupId, Protocol, TableId, Target};
 use foldhash::HashMap;
 use rib::{ForwardingChange, Hop, HopSetId, Rib};
+use sharing::TunnelUses;
+pub(super) use sharing::{Owner, TunnelUse};
 
 use super::neighbors::Neighbors;
 use super::underlay::Underlay;
@@ -22,7 +26,9 @@ const SWEEP_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) struct Forwarder {
     fib: Fib,
+    protocol: Protocol,
     table: TableId,
+    tunnels: TunnelUses,
     groups: HashMap<HopSetId, (Vec<Hop>, Vec<Gateway>)>,
     in_flight: usize,
     /// The RIB had nothing more for the kernel when last asked.
@@ -31,22 +37,32 @@ pub(super) struct Forwarder {
 }
 
 fn group(id: HopSetId) -> GroupId {
-    GroupId(id.0.get())
+    Owner::Rib.group(id.0.get())
 }
 
 impl Forwarder {
     pub(super) fn spawn(config: &config::Kernel, engine: EngineHandle) -> Result<Self> {
-        let config::Kernel { table, protocol, metric, sysctls, .. } = *config;
-        let fib = Fib::spawn(FibConfig { protocol, metric, tables: vec![table], sysctls }, move || {
-            engine.send(Event::Installed)
-        });
+        let config::Kernel { table, auxiliary_table, protocol, metric, sysctls, .. } = *config;
+        let fib =
+            Fib::spawn(FibConfig { protocol, metric, tables: vec![table, auxiliary_table], sysctls }, move || {
+                engine.send(Event::Installed)
+            });
         let fib = fib.map_err(|error| anyhow!("{error}; or set `install = false` under [kernel]"))?;
-        Ok(Self { fib, table, groups: HashMap::default(), in_flight: 0, drained: false, swept: false })
+        Ok(Self {
+            fib,
+            protocol,
+            table,
+            tunnels: TunnelUses::default(),
+            groups: HashMap::default(),
+            in_flight: 0,
+            drained: false,
+            swept: false,
+        })
     }
 
     /// Passes on one page of changes. False if there is none, or no room for it.
     pub(super) fn install(&mut self, rib: &mut Rib, underlay: &Underlay) -> bool {
-        let has_room = self.in_flight < BATCHES_IN_FLIGHT;
+        let has_room = self.has_room();
         let changes = has_room.then(|| rib.poll_forwarding()).flatten();
         self.drained = has_room && changes.is_none();
         let Some(changes) = changes else { return false };
@@ -57,7 +73,7 @@ impl Forwarder {
             ForwardingChange::NewHopSet(id, hops) => {
                 let gateways = underlay.gateways(&hops);
                 self.groups.insert(id, (hops, gateways.clone()));
-                Change::Group(group(id), gateways)
+                Change::Group(group(id), Group::hashed(gateways))
             }
             ForwardingChange::DropHopSet(id) => {
                 self.groups.remove(&id);
@@ -73,7 +89,7 @@ impl Forwarder {
     pub(super) fn resolve_again(&mut self, underlay: &Underlay) {
         let changed = self.groups.iter_mut().filter_map(|(id, (hops, gateways))| {
             let now = underlay.gateways(hops);
-            (std::mem::replace(gateways, now.clone()) != now).then(|| Change::Group(group(*id), now))
+            (std::mem::replace(gateways, now.clone()) != now).then(|| Change::Group(group(*id), Group::hashed(now)))
         });
         let changes = changed.collect();
         self.send(changes);
@@ -104,7 +120,28 @@ impl Forwarder {
         Ok(self.fib.stop()?)
     }
 
-    fn send(&mut self, changes: Vec<Change>) {
+    /// Bulk work asks before each batch.
+    pub(super) fn has_room(&self) -> bool {
+        self.in_flight < BATCHES_IN_FLIGHT
+    }
+
+    #[allow(dead_code)]
+    pub(super) fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    #[allow(dead_code)]
+    pub(super) fn table(&self, owner: Owner, number: u16) -> TableId {
+        owner.table(self.protocol, number)
+    }
+
+    #[allow(dead_code)]
+    pub(super) fn use_tunnels(&mut self, owner: Owner, needs: Option<TunnelUse>) {
+        let changes = self.tunnels.set(owner, needs).map(Change::Tunnels);
+        self.send(changes.into_iter().collect());
+    }
+
+    pub(super) fn send(&mut self, changes: Vec<Change>) {
         if !changes.is_empty() {
             self.in_flight += 1;
             self.fib.apply(changes);

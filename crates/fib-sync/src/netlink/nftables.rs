@@ -2,7 +2,8 @@
 
 use libc::{NFT_MSG_DELTABLE, NFT_MSG_NEWCHAIN, NFT_MSG_NEWRULE, NFT_MSG_NEWTABLE};
 
-use super::message::{APPEND, CREATE, Message, Requests, find, text};
+use super::message::{ACK, APPEND, CREATE, Message, Requests, find, messages, text};
+use super::socket::{Received, Socket};
 
 const SUBSYSTEM: u8 = libc::NFNL_SUBSYS_NFTABLES as u8;
 const FIXED_LEN: usize = 4;
@@ -20,9 +21,9 @@ pub(crate) enum Hook {
 #[derive(Clone, Copy)]
 pub(crate) enum Meta {
     Mark = 3,
+    InputName = 6,
     Family = 15,
     Transport = 16,
-    InputGroup = 21,
 }
 
 #[derive(Clone, Copy)]
@@ -56,6 +57,17 @@ pub(crate) fn concerns(message: Message<'_>, table: &str) -> bool {
     message.body.get(FIXED_LEN..).and_then(|rest| find(rest, TABLE_NAME)).is_some_and(|name| text(name) == table)
 }
 
+/// Whether the kernel can filter both families in one table. A transaction without an end changes nothing.
+pub(crate) fn probe(socket: &mut Socket) -> bool {
+    let requests = &mut socket.requests;
+    requests.begin(libc::NFNL_MSG_BATCH_BEGIN as u16, 0, &[0, 0, 0, SUBSYSTEM]);
+    begin(requests, NFT_MSG_NEWTABLE, CREATE, "probe");
+    add_chain(requests, "probe", &Chain { name: "probe", hook: Some(Hook::Input), rules: Vec::new() }, ACK);
+    socket.send().is_ok()
+        && matches!(socket.receive(), Ok(Received::Datagram(answer))
+            if messages(answer).any(|message| matches!(message.verdict(), Some(Ok(())))))
+}
+
 /// Replaces a table of the family `inet`, or with no chains deletes it. A chain comes before those that jump to it.
 pub(crate) fn replace(requests: &mut Requests, table: &str, chains: &[Chain]) {
     requests.begin(libc::NFNL_MSG_BATCH_BEGIN as u16, 0, &[0, 0, 0, SUBSYSTEM]);
@@ -65,17 +77,19 @@ pub(crate) fn replace(requests: &mut Requests, table: &str, chains: &[Chain]) {
     if !chains.is_empty() {
         begin(requests, NFT_MSG_NEWTABLE, CREATE, table);
     }
-    for chain in chains {
-        begin(requests, NFT_MSG_NEWCHAIN, CREATE, table).text(3, chain.name);
-        if let Some(hook) = chain.hook {
-            requests.text(7, "filter").nested(4, |place| numbers(place, &[hook as u32, 0]));
-        }
-        for rule in &chain.rules {
-            begin(requests, NFT_MSG_NEWRULE, CREATE | APPEND, table).text(2, chain.name);
-            requests.nested(4, |list| rule.iter().fold(list, |list, step| list.nested(1, |item| step.write(item))));
-        }
-    }
+    chains.iter().for_each(|chain| add_chain(requests, table, chain, 0));
     requests.begin(libc::NFNL_MSG_BATCH_END as u16, 0, &[0, 0, 0, SUBSYSTEM]);
+}
+
+fn add_chain(requests: &mut Requests, table: &str, chain: &Chain, flags: u16) {
+    begin(requests, NFT_MSG_NEWCHAIN, CREATE | flags, table).text(3, chain.name);
+    if let Some(hook) = chain.hook {
+        requests.text(7, "filter").nested(4, |place| numbers(place, &[hook as u32, 0]));
+    }
+    for rule in &chain.rules {
+        begin(requests, NFT_MSG_NEWRULE, CREATE | APPEND, table).text(2, chain.name);
+        requests.nested(4, |list| rule.iter().fold(list, |list, step| list.nested(1, |item| step.write(item))));
+    }
 }
 
 fn begin<'a>(requests: &'a mut Requests, kind: libc::c_int, flags: u16, table: &str) -> &'a mut Requests {

@@ -7,7 +7,7 @@ use crate::{IfIndex, Limit, LinkSample, Queue};
 
 const FIXED_LEN: usize = 20;
 const ROOT: u32 = u32::MAX;
-const INGRESS: u32 = 0xffff_fff1;
+pub(super) const INGRESS: u32 = 0xffff_fff1;
 const DUMP_INVISIBLE: u16 = 10;
 const STATS_BASIC: u16 = 1;
 const STATS_QUEUE: u16 = 3;

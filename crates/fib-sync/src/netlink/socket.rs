@@ -19,6 +19,7 @@ const DUMP_ATTEMPTS: usize = 10;
 #[repr(u32)]
 pub(crate) enum Topic {
     Links = 1,
+    TrafficControl = 4,
     Ipv4Addresses = 5,
     Ipv4Routes = 7,
     Ipv4Rules = 8,
@@ -32,7 +33,7 @@ pub(crate) enum Topic {
 impl Topic {
     pub(crate) const INTERFACES: [Self; 3] = [Self::Links, Self::Ipv4Addresses, Self::Ipv6Addresses];
     pub(crate) const FORWARDING: [Self; 3] = [Self::Ipv4Routes, Self::Ipv6Routes, Self::Nexthops];
-    pub(crate) const POLICY: [Self; 3] = [Self::Ipv4Rules, Self::Ipv6Rules, Self::Ipv4Settings];
+    pub(crate) const POLICY: [Self; 4] = [Self::TrafficControl, Self::Ipv4Rules, Self::Ipv6Rules, Self::Ipv4Settings];
 }
 
 /// What a read without waiting found.

@@ -5,22 +5,24 @@ use std::{fs, io};
 
 use foldhash::HashMap;
 
-use super::admission::Filter;
+use super::admission::{self, Filter};
 use super::failures::Failures;
 use crate::netlink::device::{self, Device, Settings};
 use crate::netlink::link;
 use crate::netlink::message::Requests;
 use crate::netlink::socket::Socket;
-use crate::tunnel::Driver;
+use crate::tunnel::{Driver, Spec};
 use crate::{IfIndex, Protocol, Tunnels};
 
 const ALL_RP_FILTER: &str = "/proc/sys/net/ipv4/conf/all/rp_filter";
 const LOOSE: u32 = 2;
+/// Even the loose check of the reverse path fails on a device without an address, so it gets this one.
+const ANCHOR: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 179);
 
 pub(super) struct Devices {
     protocol: Protocol,
     desired: Tunnels,
-    /// Opened with the first device, so that a router without tunnels needs no nftables.
+    /// Opened with the device for VXLAN-GPE, so that a router without it needs no nftables.
     pub(super) filter: Option<Filter>,
     pub(super) indices: HashMap<Driver, IfIndex>,
     /// The kernel may hold a device of ours that is not desired.
@@ -47,47 +49,36 @@ impl Devices {
         let list =
             |socket: &mut Socket| socket.collect(link::dump_links, |link| Device::parse(link, protocol.first_id()));
         let mut found = list(socket)?;
-        let needs_filter = !(found.is_empty() && self.desired.kinds.is_empty() && self.filter.is_none());
-        if let Some(Err(error)) = needs_filter.then(|| self.write_filter()) {
+        let mut wanted: HashMap<_, _> =
+            self.desired.devices().into_iter().map(|spec| (spec.name(protocol), spec)).collect();
+
+        let filtered = Spec { driver: Driver::Vxlan, head_end: None }.name(protocol);
+        let had_filter = swept && (self.filter.is_some() || found.iter().any(|device| device.name == filtered));
+        if let Some(Err(error)) = (had_filter || admission::is_needed(&self.desired)).then(|| self.write_filter()) {
             failures.report(format_args!("cannot write the nftables table that admits head-ends: {error}"));
-            if !self.desired.kinds.is_empty() {
-                return Ok(false);
-            }
+            wanted.remove(&filtered);
         }
-        let wanted: Vec<_> =
-            self.desired.devices().map(|(driver, mtu)| (driver, driver.device(protocol), mtu)).collect();
-        let mut ask = |socket: &mut Socket, verb, name: &str, harmless, request: &dyn Fn(&mut Requests)| {
-            if let Some(refusal) = socket.call(request, |_| {}).err().filter(|refusal| refusal.errno != harmless) {
-                failures.report(format_args!("cannot {verb} the tunnel device {name}: {refusal}"));
-            }
-        };
-        for stray in found.iter().filter(|device| swept && wanted.iter().all(|(_, name, _)| *name != device.name)) {
-            ask(socket, "delete", &stray.name, libc::ENODEV, &|request| device::delete(request, stray.index));
+
+        let mut asking = Asking { socket, failures };
+        for stray in found.iter().filter(|device| swept && !wanted.contains_key(&device.name)) {
+            asking.ask("delete", &stray.name, libc::ENODEV, |request| device::delete(request, stray.index));
         }
-        for (driver, name, _) in &wanted {
-            if found.iter().all(|device| device.name != *name) {
-                ask(socket, "create", name, 0, &|request| device::create(request, *driver, name, protocol.first_id()));
-                found = list(socket)?;
-            }
+        let mut created = false;
+        for (name, spec) in wanted.iter().filter(|(name, _)| found.iter().all(|device| device.name != **name)) {
+            created |=
+                asking.ask("create", name, 0, |request| device::create(request, *spec, name, protocol.first_id()));
         }
-        // No route leads back through a tunnel. The kernel takes the higher of the machine's setting and the device's,
-        // and even its loose check fails on a device without an address.
+        if created {
+            found = list(asking.socket)?;
+        }
+        // No route leads back through a tunnel, and the kernel takes the higher of the machine's setting and a device's.
         let is_filtering = fs::read_to_string(ALL_RP_FILTER).is_ok_and(|value| value.trim() != "0");
-        let anchor = Ipv4Addr::new(127, 179, 0, protocol.0);
-        for (driver, name, mtu) in wanted {
-            let Some(&Device { index, settings, .. }) = found.iter().find(|device| device.name == name) else {
-                continue;
-            };
-            let right = Settings { mtu, rp_filter: if is_filtering { LOOSE } else { 0 } };
-            if settings != Some(right) {
-                ask(socket, "set up", &name, 0, &|request| device::adjust(request, index, right));
+        for (device, spec) in found.iter().filter_map(|device| Some((device, *wanted.get(&device.name)?))) {
+            let right =
+                Settings { mtu: self.desired.mtu(spec.driver), rp_filter: if is_filtering { LOOSE } else { 0 } };
+            if asking.set_up(device, spec, right) && spec.head_end.is_none() {
+                self.indices.insert(spec.driver, device.index);
             }
-            if is_filtering {
-                ask(socket, "address", &name, libc::EEXIST, &|request| {
-                    device::add_host_address(request, index, anchor)
-                });
-            }
-            self.indices.insert(driver, index);
         }
         self.strays = !swept || failures.count > before;
         Ok(failures.count == before)
@@ -96,5 +87,33 @@ impl Devices {
     fn write_filter(&mut self) -> io::Result<()> {
         let filter = self.filter.take().map_or_else(|| Filter::open(self.protocol), Ok)?;
         self.filter.insert(filter).write(&self.desired)
+    }
+}
+
+struct Asking<'a> {
+    socket: &'a mut Socket,
+    failures: &'a mut Failures,
+}
+
+impl Asking<'_> {
+    fn ask(&mut self, verb: &str, name: &str, harmless: i32, request: impl FnOnce(&mut Requests)) -> bool {
+        let refusal = self.socket.call(request, |_| {}).err().filter(|refusal| refusal.errno != harmless);
+        refusal
+            .map(|refusal| self.failures.report(format_args!("cannot {verb} the device {name}: {refusal}")))
+            .is_none()
+    }
+
+    /// A device is switched on only once it is safe.
+    fn set_up(&mut self, Device { index, name, settings }: &Device, spec: Spec, right: Settings) -> bool {
+        let is_safe = if spec.only_sends() {
+            self.ask("filter", name, libc::EEXIST, |request| device::add_ingress(request, *index))
+                && self.ask("filter", name, 0, |request| device::drop_arrivals(request, *index))
+        } else {
+            right.rp_filter != LOOSE
+                || self.ask("address", name, libc::EEXIST, |request| device::add_host_address(request, *index, ANCHOR))
+        };
+        is_safe
+            && (*settings == Some(right)
+                || self.ask("set up", name, 0, |request| device::adjust(request, *index, right)))
     }
 }

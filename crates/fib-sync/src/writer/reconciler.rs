@@ -55,7 +55,8 @@ impl Reconciler {
         let mut routes = Routes::new(config)?;
         let ports = [routes.batch.port(), routes.groups.objects.port()];
         let filter = filter::interference(ports, config.protocol, config.metric);
-        let news = Socket::subscribe(&[Topic::INTERFACES, Topic::FORWARDING, Topic::POLICY].concat(), Some(&filter))?;
+        let news =
+            Socket::subscribe(&[&Topic::INTERFACES[..], &Topic::FORWARDING, &Topic::POLICY].concat(), Some(&filter))?;
         routes.adopt()?;
         Ok(Self {
             routes,

@@ -2,8 +2,10 @@
 
 mod namespace;
 mod observe;
+mod policy;
 mod random;
 mod reading;
+mod tunnels;
 mod writing;
 
 /// Runs a test's body in a fresh namespace. The test harness names each thread after its test.
