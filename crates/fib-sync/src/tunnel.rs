@@ -81,6 +81,7 @@ impl fmt::Display for TunnelKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Tunnel {
     pub kind: TunnelKind,
+    /// GRE over IPv6 ignores it, and takes the source of the route to the tail-end.
     pub source: IpAddr,
     pub tail_end: IpAddr,
     /// GRE's key or VXLAN's network identifier. A tail-end of ours takes any identifier, but no key.

@@ -311,6 +311,7 @@ impl Reconciler {
         routes.vacate(&routes.groups.slots().collect());
         routes.groups.slots().for_each(|slot| routes.groups.retire(slot, &mut routes.batch.failures));
         routes.groups.delete_strays(&mut routes.batch.failures)?;
+        routes.forget_all();
         let mut socket = Socket::open()?;
         for family in Family::BOTH {
             self.scan_family(&mut socket, family)?;

@@ -202,6 +202,11 @@ impl Routes {
         }
     }
 
+    /// Makes every route that is still in the kernel a stray.
+    pub(super) fn forget_all(&mut self) {
+        self.tables.remove_where(|_| true);
+    }
+
     /// Gives up the routes of an earlier run, and tells whether a scan must look for more.
     pub(super) fn sweep(&mut self) -> bool {
         self.swept = true;

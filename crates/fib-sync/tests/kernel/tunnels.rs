@@ -19,8 +19,8 @@ use crate::namespace::{eventually, ip, route};
 use crate::observe::{json, net, settles};
 use crate::writing::{apply, start};
 
-const HEAD: [&str; 2] = ["10.2.0.1", "2001:db8:b::1"];
-const STRANGER: [&str; 2] = ["10.2.0.9", "2001:db8:b::9"];
+/// The first is not the address that routing would choose.
+const HEAD: [&str; 2] = ["10.2.0.9", "2001:db8:b::1"];
 const TAIL: [&str; 2] = ["10.2.0.2", "2001:db8:b::2"];
 const SERVER: [&str; 2] = ["10.3.0.2", "2001:db8:c::2"];
 /// On the server too, and the tail-end has a route to it, but it is not listed.
@@ -84,7 +84,7 @@ impl Row {
             });
         }
         client.ip("route add default via 10.1.0.2\nroute add default via 2001:db8:a::2");
-        head.ip("address add 10.2.0.9/24 dev e2\naddress add 2001:db8:b::9/64 dev e2");
+        head.ip("address add 10.2.0.9/24 dev e2");
         tail.ip("route add default via 10.2.0.1\nroute add default via 2001:db8:b::1");
         server.ip("route add default via 10.3.0.1\nroute add default via 2001:db8:c::1");
         server.ip("address add 10.3.0.3/24 dev e3\naddress add 2001:db8:c::3/64 dev e3");
@@ -154,7 +154,7 @@ fn carry(kinds: &[TunnelKind]) {
     let row = Row::new();
     row.tail.with(|| fs::write("/proc/sys/net/ipv4/conf/all/rp_filter", "1").unwrap());
     let (head, tail) = (row.head.with(start), row.tail.with(start));
-    apply(&head, vec![ends(kinds, &[HEAD, STRANGER].concat(), Vec::new()), Change::Sweep]);
+    apply(&head, vec![ends(kinds, &HEAD, Vec::new()), Change::Sweep]);
     let table = TableId::private(Protocol::WEIR, 1);
     for (group, server) in (0..).zip(SERVER.map(address)) {
         let gateway = Gateway { address: server, interface: IfIndex(103), weight: 1, onlink: false };
@@ -180,7 +180,11 @@ fn carry(kinds: &[TunnelKind]) {
             assert!(!row.delivers(&row.server, unlisted, server));
             eventually("the tail-end itself is reached", || row.delivers(&row.tail, own, server));
 
-            send_through(&head, group + 2, own, Tunnel { source: address(STRANGER[outer]), ..known });
+            // The head-end stays known by its other address alone.
+            let other = Tunnel { source: address(HEAD[1 - outer]), tail_end: address(TAIL[1 - outer]), ..known };
+            let admission = Admission { head_ends: vec![other.source], delivery: listed.clone() };
+            apply(&tail, vec![ends(kinds, &TAIL, vec![admission])]);
+            send_through(&head, group, server, other);
             assert!(!row.delivers(&row.tail, own, server));
         }
     }
@@ -240,7 +244,7 @@ fn devices_and_their_filter_are_healed_adopted_and_swept() {
         apply(&fib, vec![wanted(), Change::Sweep]);
         send_through(&fib, 1, SERVER[0], tunnel);
         let right = state();
-        assert!(right.0 == Some(1444.into()) && right.1 && right.2.contains("ip saddr 10.2.0.1"), "{right:?}");
+        assert!(right.0 == Some(1444.into()) && right.1 && right.2.contains("ip saddr 10.2.0.9"), "{right:?}");
         for damage in ["link del w179-vxlan", "link set w179-vxlan down", "link set w179-vxlan mtu 1300"] {
             ip(damage);
             settles(state, right.clone());
