@@ -19,8 +19,9 @@ mount --bind /run/lab/etc /etc
 mount -t tmpfs lab /var/lib
 mount -t tmpfs lab /var/tmp
 mount -t sysfs sysfs /sys
-mkdir /etc/frr
+mkdir /etc/frr /etc/pam.d
 : >/etc/frr/vtysh.conf
+printf '%s sufficient pam_rootok.so\n' auth account >/etc/pam.d/frr
 echo "127.0.0.1 localhost $2" >/etc/hosts
 # Without root there is only one user, and FRR insists on changing to its own.
 printf '%s:x:0:0::/run:/bin/sh\n' root frr >/etc/passwd
@@ -32,5 +33,4 @@ echo ready
 
 # The runner holds the other end of standard input. However it ends, this returns, and when process 1 exits the kernel
 # kills the rest of the node. Until then the shell reaps orphans.
-cat >/dev/null
-exit 0
+while read -r _; do :; done

@@ -1,5 +1,6 @@
 //! `bgp-wire` reads real MRT archives as bgpdump does.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fs;
 use std::net::Ipv6Addr;
@@ -111,40 +112,30 @@ fn reference(file: &Path, archive: &[u8]) -> Result<Vec<String>> {
 
 /// A line of bgpdump without the record type and the microseconds, and as RFC 5952 and RFC 7607 want it.
 pub(crate) fn normalise(line: &str) -> Option<String> {
-    // bgpdump shortens a single zero group of an IPv6 address, and keeps bits past the length of a prefix.
-    let canonical = |column: &str| {
-        let address = column.parse::<Ipv6Addr>().map(|address| address.to_string());
-        address.or_else(|_| column.parse::<IpNet>().map(|prefix| prefix.trunc().to_string())).unwrap_or(column.into())
-    };
-    let mut columns: Vec<String> = line.split('|').skip(1).map(String::from).collect();
-    columns[0] = columns[0].split('.').next()?.into();
-    for (index, column) in columns.iter_mut().enumerate() {
-        if index == 4 || column.contains("::") {
-            *column = canonical(column);
-        }
-    }
+    let mut columns: Vec<&str> = line.split('|').skip(1).collect();
+    columns[0] = columns[0].split('.').next()?;
     // AS 0 spoils an aggregator, which is dropped, and a path, which withdraws the route.
     if let [_, event, _, _, _, .., path, _, _, _, _, _, _, aggregator, _] = &mut columns[..] {
         if aggregator.starts_with("0 ") {
-            aggregator.clear();
+            *aggregator = "";
         }
-        if event == "A" && path.split(' ').any(|asn| asn == "0") {
-            *event = "W".into();
+        if *event == "A" && path.split(' ').any(|asn| asn == "0") {
+            *event = "W";
             columns.truncate(5);
         }
     }
-    Some(columns.join("|"))
+    Some(columns.into_iter().map(canonical).collect::<Option<Vec<_>>>()?.join("|"))
 }
 
-/// That file's one UPDATE ends with the length of a second prefix and nothing more. bgpdump passes over it, and
-/// `bgp-wire` reports it, as RFC 7606 §5.3 wants. The rest is compared once the octet is gone.
-fn without_stray_octet(mut archive: Vec<u8>) -> Result<Vec<u8>> {
-    ensure!(Reading::of(&archive).is_err_and(|error| error.to_string().contains("invalid network field")));
-    archive.pop();
-    for length in [11, 45] {
-        archive[length] -= 1;
-    }
-    Ok(archive)
+/// bgpdump keeps bits past the length of a prefix, and shortens a single zero group of an IPv6 address.
+fn canonical(column: &str) -> Option<Cow<'_, str>> {
+    Some(if column.contains('/') {
+        column.parse::<IpNet>().ok()?.trunc().to_string().into()
+    } else if column.contains("::") {
+        column.parse::<Ipv6Addr>().ok()?.to_string().into()
+    } else {
+        column.into()
+    })
 }
 
 #[test]
@@ -152,13 +143,10 @@ fn without_stray_octet(mut archive: Vec<u8>) -> Result<Vec<u8>> {
 fn every_archive_reads_as_in_bgpdump() -> Result<()> {
     let (mut lines, mut skipped) = (0, Vec::new());
     for file in files(&public("mrt")?)? {
-        let (name, mut archive) = (file.file_name().context("no name")?.display(), unpacked(&file)?);
+        let (name, archive) = (file.file_name().context("no name")?.display(), unpacked(&file)?);
         if file.parent().is_some_and(|directory| directory.ends_with("prefixes")) {
             ensure!(Reading::of(&archive).is_err(), "{name} is a list in plain text, and passed for MRT");
             continue;
-        }
-        if file.ends_with("updates.nlri_mask_trailing_bits.gz") {
-            archive = without_stray_octet(archive)?;
         }
         let mut ours = Reading::of(&archive).with_context(|| name.to_string())?;
         let mut theirs = reference(&file, &archive)?;

@@ -1,6 +1,20 @@
 //! Weir as a process, between real daemons and scripted peers, with a real kernel under it.
 
+mod add_paths;
 mod archives;
+mod attributes;
+mod benchmark;
 mod captures;
+mod commands;
 mod data;
+mod decision;
+mod forwarding;
+mod interop;
+mod mrt;
+mod next_hops;
+mod policy;
+mod real_tables;
+mod reload;
 mod runner;
+mod sessions;
+mod star;

@@ -27,6 +27,13 @@ fn pair(daemon: &str) -> Result<Lab> {
     Lab::up(nodes.link(1, "a", "b"))
 }
 
+/// The runner as a user who has no privileges, whoever runs the tests.
+fn unprivileged() -> Command {
+    let mut command = Command::new("unshare");
+    command.args(["--map-user=1000", "--map-group=1000", RUNNER]);
+    command
+}
+
 #[test]
 fn every_topology_loads() -> Result<()> {
     topologies()?.iter().try_for_each(|file| Topology::load(file).map(drop))
@@ -133,4 +140,11 @@ fn a_runner_that_is_killed_leaves_no_process() -> Result<()> {
         ensure!(marked()? == 0, "some are left");
         Ok(())
     })
+}
+
+#[test]
+fn the_demo_passes_packets_without_root() -> Result<()> {
+    let shown = text(unprivileged().arg("demo").current_dir(repository("")))?;
+    assert_eq!(shown.matches("3 received").count(), 3, "{shown}");
+    Ok(())
 }

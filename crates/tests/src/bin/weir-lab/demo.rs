@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use weir_lab::router::kernel::{self, PROTOCOL};
+use weir_lab::router::kernel::PROTOCOL;
 use weir_lab::router::{Router, Weir};
 use weir_lab::{Lab, Node, Topology};
 
@@ -52,8 +52,8 @@ fn ping(address: &str) -> String {
 
 fn wait_for_packets(lab: &Lab, address: &str, gateway: &str) -> Result<()> {
     lab.wait(&format!("packets to {address} through {gateway}"), || {
-        let routes = kernel::routes(&lab["weir"], &format!("match {address}"))?;
-        ensure!(routes.values().flatten().any(|hop| hop.starts_with(gateway)), "the kernel has {routes:?}");
+        let route = lab["weir"].run(&format!("ip route get {address}"))?;
+        ensure!(route.contains(&format!("via {gateway} ")), "the kernel has {route}");
         lab["client"].run(&format!("ping -c 1 -W 1 {address}")).map(drop)
     })
 }
