@@ -8,6 +8,7 @@ mod engine;
 mod exits;
 mod mrt;
 mod net;
+mod offline;
 mod state;
 mod text;
 

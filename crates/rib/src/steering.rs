@@ -161,13 +161,14 @@ impl Rib {
         self.store.routes.hop(&self.store.routes[route])
     }
 
-    /// What another controller steers: each prefix, with the next hop that it prefers.
+    /// What another controller steers: each prefix with each of its next hops, the one that it prefers first.
     pub fn steered_by(&self, controller: SourceId) -> impl Iterator<Item = (IpNet, Hop)> {
         self.tables.iter().flat_map(move |table| {
-            table.steered.iter().filter_map(move |&prefix| {
-                let mut paths = table.steering(&self.store, prefix).into_iter().map(|id| &table.paths[id]);
-                let route = &self.store.routes[paths.find(|path| path.source == controller)?.route?];
-                Some((table.prefixes.prefix(prefix), self.store.routes.hop(route)?))
+            table.steered.iter().flat_map(move |&prefix| {
+                let paths = table.steering(&self.store, prefix).into_iter().map(|id| &table.paths[id]);
+                let routes = paths.filter(move |path| path.source == controller).filter_map(|path| path.route);
+                let hops = routes.filter_map(|route| self.store.routes.hop(&self.store.routes[route]));
+                hops.map(move |hop| (table.prefixes.prefix(prefix), hop))
             })
         })
     }

@@ -1,4 +1,4 @@
-//! The egress optimiser's figures: `WEIR_TEST_DATA=DIR cargo bench -p te`. Without the variable, Abilene is left out.
+//! The egress optimiser's figures: `WEIR_TEST_DATA=DIR cargo bench -p te --bench egress`. Without the variable, Abilene is left out.
 //! Arguments after `--` choose sections by name.
 
 #[path = "../tests/te/traces.rs"]
@@ -14,7 +14,6 @@ use te::{
 use traces::{Dynamics, INTERVAL, Scenario, links, prefix, time};
 
 type Traces = [(&'static str, Scenario)];
-type Section = fn(&Traces);
 
 /// The paper's prices (its section 3.6).
 const PRICES: [f64; 3] = [1.5, 1.25, 1.0];
@@ -26,15 +25,13 @@ fn main() {
         Some(data) => traces.insert(0, ("Abilene", Scenario::abilene(data.as_ref()))),
         None => println!("Abilene is skipped: it needs WEIR_TEST_DATA."),
     }
-    let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let sections: [(&str, Section); 5] =
-        [("greedy", greedy), ("paper", paper), ("cost", cost), ("billing", billing), ("speed", speed)];
-    for (name, section) in sections {
-        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
-            println!("\n== {name}");
-            section(&traces);
-        }
-    }
+    traces::run_sections(&[
+        ("greedy", &|| greedy(&traces)),
+        ("paper", &|| paper(&traces)),
+        ("cost", &|| cost(&traces)),
+        ("billing", &|| billing(&traces)),
+        ("speed", &speed),
+    ]);
 }
 
 fn equal_links() -> Links {
@@ -143,7 +140,7 @@ fn billing(traces: &Traces) {
     }
 }
 
-fn speed(_: &Traces) {
+fn speed() {
     println!("CPU time to take in an interval and decide, for 100,000 active prefixes and 20 links: median and worst.");
     let scenario = Scenario::weibull(100, 100_000, 12, CALM).spread(20, 0.8);
     let links = links(&std::array::from_fn::<_, 20, _>(|k| (4e8, 1.0 + k as f64 / 20.0)));

@@ -69,6 +69,8 @@ pub enum Reason {
     Burst { from: LinkName, bps: Bps, to: LinkName },
     Exchange { from: LinkName, bps: Bps },
     Congestion { from: LinkName, bps: Bps, signal: Signal, utilisation: f64, queue_fill: f64 },
+    Primary { from: LinkName, bps: Bps, worst_before: f64, worst_after: f64 },
+    Backup { primary: LinkName, backup: LinkName, bps: Bps, worst_before: f64, worst_after: f64 },
     Pinned,
     Mirrored,
     NotNeeded,
@@ -102,6 +104,15 @@ impl fmt::Display for Reason {
             Self::Congestion { from, bps, signal, utilisation, queue_fill } => {
                 let (load, fill) = (utilisation * 100.0, queue_fill * 100.0);
                 write!(f, "Deflected {bps} off {from} because {signal}: load {load:.0}%, queue {fill:.0}% full.")
+            }
+            Self::Primary { from, bps, worst_before, worst_after } => {
+                let (before, after) = (worst_before * 100.0, worst_after * 100.0);
+                write!(f, "Moved {bps} off {from} to take the worst failure's load from {before:.0}% to {after:.0}%.")
+            }
+            Self::Backup { primary, backup, bps, worst_before, worst_after } => {
+                let (before, after) = (worst_before * 100.0, worst_after * 100.0);
+                write!(f, "Its {bps} go to {backup} if {primary} fails, ")?;
+                write!(f, "to take the worst failure's load from {before:.0}% to {after:.0}%.")
             }
             Self::Pinned => f.write_str("The configuration pins it to this link."),
             Self::Mirrored => f.write_str("It follows the decision of the first controller."),

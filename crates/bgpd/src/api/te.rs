@@ -10,7 +10,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use te::egress::{FrontPoint, LinkOutlook, Move, Outcome};
+use te::egress::{FrontPoint, LinkOutlook, Move, Outcome, Trigger};
 use te::{Bps, LinkName, Mode, Module, Reason, Share, UnixTime};
 
 use super::handlers::{Answer, Daemon, Done, Refusal, done, streamed};
@@ -125,6 +125,8 @@ pub(crate) struct SteeringReport {
 pub(crate) struct Steering {
     pub(crate) prefix: IpNet,
     pub(crate) shares: Vec<Share>,
+    /// The link planned for when those of `shares` fail.
+    pub(crate) backup: Option<LinkName>,
     /// The link that plain BGP chooses.
     pub(crate) bgp_link: Option<LinkName>,
     pub(crate) module: Module,
@@ -149,6 +151,7 @@ pub(crate) struct Decision {
     pub(crate) time: UnixTime,
     pub(crate) summary: String,
     pub(crate) outcome: Outcome,
+    pub(crate) trigger: Option<Trigger>,
     pub(crate) moves: Vec<Move>,
     pub(crate) front: Vec<FrontPoint>,
 }

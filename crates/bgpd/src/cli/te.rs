@@ -16,6 +16,8 @@ use crate::api::te::{Egress, Exporters, Link, Steering, SteeringReport, TeAction
 pub(super) enum Te {
     #[command(flatten)]
     Operate(TeAction),
+    /// Show what [te.egress] would have done with recorded traffic; needs no daemon
+    Replay(crate::offline::replay::Args),
 }
 
 #[derive(Subcommand)]
@@ -42,6 +44,7 @@ pub(super) enum Show {
 impl Te {
     pub(super) fn run(self, client: &Client, output: &mut Output) -> Result<()> {
         match self {
+            Self::Replay(args) => args.run(output),
             Self::Operate(action) => {
                 let route = ["te/run", "te/pause", "te/resume", "te/clear"][action as usize];
                 output.answer(client.request(Method::POST, route, ())?, steering)
@@ -66,7 +69,8 @@ impl Show {
 }
 
 fn links(out: &mut dyn Write, links: Vec<Link>) -> io::Result<()> {
-    let headings = ["Link", ">Capacity", ">Out", ">Used", ">Plain BGP", ">Planned", ">95th", ">In", ">Steered"];
+    let headings =
+        ["Link", ">Capacity", ">Out", ">Used", ">Plain BGP", ">Planned", ">95th", ">In", ">Steered", "If it fails"];
     let mut table = Table::new(out, &headings);
     for link in links {
         table.row([
@@ -79,9 +83,19 @@ fn links(out: &mut dyn Write, links: Vec<Link>) -> io::Result<()> {
             or_blank(link.outlook.as_ref().map(|outlook| outlook.percentile_bps)),
             link.inbound_bps.to_string(),
             link.steered.to_string(),
+            or_blank(link.outlook.as_ref().map(|outlook| failure(&outlook.failure))),
         ])?;
     }
     table.finish()
+}
+
+/// The links that would be fullest with a failed one's traffic, and what could go nowhere.
+fn failure(outlook: &te::egress::FailureOutlook) -> String {
+    const SHOWN: usize = 3;
+    let takers = outlook.takers.iter().take(SHOWN).map(|it| format!("{} {:.0}%", it.link, 100.0 * it.utilisation));
+    let more = (outlook.takers.len() > SHOWN).then(|| format!("{} more", outlook.takers.len() - SHOWN));
+    let stranded = (outlook.stranded_bps.0 > 0.0).then(|| format!("{} stranded", outlook.stranded_bps));
+    joined(takers.chain(more).chain(stranded), ", ")
 }
 
 fn traffic(out: &mut dyn Write, traffic: Traffic) -> io::Result<()> {
@@ -165,7 +179,8 @@ fn shares(steering: &Steering) -> String {
         1 => share.link.to_string(),
         _ => format!("{} {:.0}%", share.link, 100.0 * f64::from(share.weight) / total),
     };
-    joined(steering.shares.iter().map(share), ", ")
+    let backup = or_blank(steering.backup.as_ref().map(|link| format!(", then {link}")));
+    joined(steering.shares.iter().map(share), ", ") + &backup
 }
 
 fn steering(out: &mut dyn Write, report: SteeringReport) -> io::Result<()> {
@@ -196,7 +211,8 @@ fn egress(out: &mut dyn Write, egress: Egress) -> io::Result<()> {
         return Ok(());
     }
     writeln!(out)?;
-    let mut table = Table::new(out, &[">Updates", ">Imbalance", ">Cost", ">Bill", ">Overload", ""]);
+    let mut table =
+        Table::new(out, &[">Updates", ">Imbalance", ">Cost", ">Bill", ">Overload", ">Worst failure", ">Moved", ""]);
     for point in decision.front {
         table.row([
             point.updates.to_string(),
@@ -204,6 +220,8 @@ fn egress(out: &mut dyn Write, egress: Egress) -> io::Result<()> {
             format!("{:.2}", point.cost),
             or_blank(point.bill.map(|bill| format!("{bill:.2}"))),
             point.overload_bps.to_string(),
+            format!("{:.1}%", 100.0 * point.worst_failure_utilisation),
+            point.disturbed_bps.to_string(),
             or_blank(point.chosen.then_some("chosen")),
         ])?;
     }

@@ -14,11 +14,13 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Decision, Measurement, Method, Move, Outcome, Predictor, Routes, Settings,
+    Decision, Measurement, Method, Move, Outcome, Predictor, Routes, Settings, Trigger,
     billing::Ledger,
     forecast::Forecast,
     moves::{Moves, eligible},
-    planner::{Placement, Planner},
+    planner,
+    primary_backup::{self, Watch},
+    survey::{Placement, Situation},
 };
 use crate::{LinkName, Links, Module, Paths, Reason, Steering, UnixTime};
 
@@ -60,6 +62,7 @@ pub struct Controller {
     /// Whether a link was over its limit in the last interval.
     overloaded: bool,
     role: Role,
+    watch: Watch,
     rng: Rng,
     last: Option<Decision>,
 }
@@ -81,6 +84,7 @@ impl Controller {
             feed: Feed::Unheard,
             overloaded: false,
             role: Role::Deciding,
+            watch: Watch::default(),
             last: None,
         }
     }
@@ -95,13 +99,22 @@ impl Controller {
             self.feed = Feed::MissingSince(self.last_heard(now));
             return;
         };
-        let placement = Placement::new(&self.links, &self.settings, &self.moves);
-        let link_of = |prefix, paths| placement.link(prefix, paths);
+        let placement = self.placement();
+        let link_of = |prefix, paths| placement.exits(prefix, paths).primary;
         let loads = self.forecast.observe(measurement, self.settings.predictor, &routes, link_of);
         self.ledger.record(now, measurement.duration, &self.links, &loads);
         let limit = self.settings.max_utilisation;
         self.overloaded = self.links.iter().zip(&loads).any(|(link, load)| load.0 > link.capacity.0 * limit);
         self.feed = Feed::Fresh(now);
+    }
+
+    pub(super) fn placement(&self) -> Placement {
+        Placement::new(&self.links, &self.settings, &self.moves)
+    }
+
+    /// How many prefixes the optimiser steers.
+    pub(super) fn moved(&self) -> usize {
+        self.moves.held.len()
     }
 
     fn last_heard(&self, now: UnixTime) -> UnixTime {
@@ -113,26 +126,33 @@ impl Controller {
 
     /// Decides the steering for the interval that starts at `now`.
     pub fn decide(&mut self, now: UnixTime, routes: impl Routes) -> &Decision {
-        self.decide_from(now, None, routes)
+        self.decide_from(now, None, None, routes)
     }
 
     /// Decides on demand, from the traffic of the interval so far, with a budget of its own. The partial interval is
     /// not remembered: the next [`Self::observe`] should include it.
     pub fn decide_now(&mut self, now: UnixTime, partial: Measurement, routes: impl Routes) -> &Decision {
         let telling = partial.duration >= self.settings.interval.mul_f64(LEAST_PARTIAL) || !self.is_fresh(now);
-        self.decide_from(now, Some(partial).filter(|partial| telling && !partial.is_empty()), routes)
+        let partial = Some(partial).filter(|partial| telling && !partial.is_empty());
+        self.decide_from(now, partial, Some(Trigger::Operator), routes)
     }
 
     fn is_fresh(&self, now: UnixTime) -> bool {
         matches!(self.feed, Feed::Fresh(time) if now.since(time) <= self.settings.interval.saturating_mul(2))
     }
 
-    fn decide_from(&mut self, now: UnixTime, partial: Option<Measurement>, routes: impl Routes) -> &Decision {
-        self.moves.expire(now, self.settings.tabu);
+    fn decide_from(
+        &mut self,
+        now: UnixTime,
+        partial: Option<Measurement>,
+        asked: Option<Trigger>,
+        routes: impl Routes,
+    ) -> &Decision {
+        self.moves.expire(now, self.settings.rest());
         self.awaited.clear();
         let held: Vec<IpNet> = self.moves.held.keys().copied().collect();
         let mut forced: Vec<Move> = held.iter().filter_map(|&p| self.paths_changed(p, routes(p))).collect();
-        let mut budget = self.settings.max_updates.saturating_sub(forced.len());
+        let mut budget = self.settings.releases().saturating_sub(forced.len());
         let before = (self.settings.method == Method::Paper).then(|| self.moves.held.clone());
         if before.is_some() {
             // The paper spends half of its updates on undoing the moves whose tabu has ended.
@@ -144,7 +164,7 @@ impl Controller {
             budget = 0;
         }
         let mut decision = if partial.is_some() || self.is_fresh(now) {
-            self.plan(now, partial, &routes, budget)
+            self.plan(now, partial, asked, &routes, budget)
         } else {
             self.hold(now, budget)
         };
@@ -160,19 +180,32 @@ impl Controller {
         self.last.insert(decision)
     }
 
-    fn plan(&mut self, now: UnixTime, partial: Option<Measurement>, routes: &impl Routes, budget: usize) -> Decision {
+    fn plan(
+        &mut self,
+        now: UnixTime,
+        partial: Option<Measurement>,
+        asked: Option<Trigger>,
+        routes: &impl Routes,
+        budget: usize,
+    ) -> Decision {
         let Self { links, settings, moves, ledger, forecast, rng, .. } = self;
-        let planner = Planner { now, links, settings, moves, forecast, ledger };
-        let (decision, bursting) = if let Some(partial) = partial {
+        let situation = Situation { now, links, settings, moves, forecast, ledger };
+        let mut survey = if let Some(partial) = partial {
             let mut scratch = Forecast::new(links.len());
             scratch.observe(partial, Predictor::LastValue, routes, |_, paths| paths.best);
-            planner.plan(scratch.latest(), scratch.background(), routes, budget, rng)
+            situation.survey(scratch.latest(), scratch.background(), routes)
         } else if self.overloaded && settings.predictor == Predictor::Adaptive {
             // An overload that has been measured is not averaged away.
-            planner.plan(forecast.latest(), forecast.background(), routes, budget, rng)
+            situation.survey(forecast.latest(), forecast.background(), routes)
         } else {
-            planner.plan(forecast.predicted(), forecast.background(), routes, budget, rng)
+            situation.survey(forecast.predicted(), forecast.background(), routes)
         };
+        if settings.plans_backups() {
+            primary_backup::shortlist(&mut survey, settings.primary_backup.max_changes);
+            let trigger = self.watch.trigger(situation, &survey, routes, asked);
+            return primary_backup::plan(situation, &survey, trigger.filter(|_| self.role == Role::Deciding), rng);
+        }
+        let (decision, bursting) = planner::plan(situation, survey, budget, rng);
         ledger.set_bursting(links, bursting);
         decision
     }
@@ -181,33 +214,50 @@ impl Controller {
     fn hold(&mut self, now: UnixTime, budget: usize) -> Decision {
         let since = self.last_heard(now);
         self.feed = Feed::MissingSince(since);
+        self.watch = Watch::default();
         let seconds = now.since(since).as_secs();
         let letting_go = now.since(since) >= self.settings.stale_hold && !self.moves.held.is_empty();
         let released = self.moves.held.keys().take(if letting_go { budget } else { 0 });
         Decision {
             time: now,
             outcome: if letting_go { Outcome::LettingGo { seconds } } else { Outcome::NoFlowData { seconds } },
-            moves: released.map(|&prefix| Move { prefix, to: None, reason: Reason::NoFlowData }).collect(),
+            trigger: None,
+            moves: released.map(|&prefix| Move::release(prefix, Reason::NoFlowData)).collect(),
             front: Vec::new(),
             links: Vec::new(),
         }
     }
 
     /// Ends the move of `prefix` if its link is no longer eligible, so that a path that flaps does not bring it back.
+    /// A plan stays while either of its two links is eligible.
     pub fn paths_changed(&mut self, prefix: IpNet, paths: Option<Paths>) -> Option<Move> {
-        if eligible(&self.links, &self.moves.held.get(&prefix)?.link, paths).is_some() {
+        self.watch.paths_changed(prefix, paths);
+        if self.moves.held.get(&prefix)?.links().any(|link| eligible(&self.links, link, paths).is_some()) {
             self.awaited.remove(&prefix);
             return None;
         }
         (!self.awaited.contains(&prefix)).then(|| self.moves.end(prefix, Reason::PathLost))
     }
 
+    /// Whether the routes have changed so much that the plan should be looked at before the interval ends.
+    pub fn is_rerouted(&self) -> bool {
+        self.settings.plans_backups() && self.watch.is_rerouted(&self.settings.primary_backup)
+    }
+
+    /// The prefixes, steered or not, whose changes of path bear on [`Self::is_rerouted`].
+    pub fn watched(&self) -> impl Iterator<Item = IpNet> {
+        self.watch.prefixes()
+    }
+
     /// All that the controller wishes: its moves, and the pinned prefixes whether or not their links have a path.
     pub fn steering(&self) -> impl Iterator<Item = Steering> {
-        let pinned =
-            self.settings.pinned.iter().map(|(&prefix, link)| (prefix, link, Module::Operator, Reason::Pinned));
-        let moved = self.moves.held.iter().map(|(&p, held)| (p, &held.link, Module::Egress, held.reason.clone()));
-        pinned.chain(moved).map(|(prefix, link, module, reason)| Steering::whole(prefix, link.clone(), module, reason))
+        let pin =
+            |(&prefix, link): (_, &LinkName)| Steering::whole(prefix, link.clone(), Module::Operator, Reason::Pinned);
+        let moved = self.moves.held.iter().map(|(&prefix, held)| Steering {
+            backup: held.backup.clone(),
+            ..Steering::whole(prefix, held.link.clone(), Module::Egress, held.reason.clone())
+        });
+        self.settings.pinned.iter().map(pin).chain(moved)
     }
 
     pub fn last_decision(&self) -> Option<&Decision> {
@@ -216,7 +266,7 @@ impl Controller {
 
     /// When `prefix` may move again, if it is tabu at `now`.
     pub fn tabu_until(&self, prefix: IpNet, now: UnixTime) -> Option<UnixTime> {
-        self.moves.moved_at(prefix).map(|moved| moved + self.settings.tabu).filter(|&until| until > now)
+        self.moves.moved_at(prefix).map(|moved| moved + self.settings.rest()).filter(|&until| until > now)
     }
 
     /// Forgets every move and the tabu list. Pins, predictions and the billing month stay.
@@ -224,18 +274,20 @@ impl Controller {
         self.moves = Moves::default();
     }
 
-    /// Stands by: mirrors `first`, all that the first controller steers, and adds nothing until [`Self::take_over`].
-    pub fn follow(&mut self, now: UnixTime, first: &BTreeMap<IpNet, LinkName>) {
+    /// Stands by: mirrors `first`, all that the first controller steers, as each prefix's link and backup. Adds nothing
+    /// until [`Self::take_over`].
+    pub fn follow(&mut self, now: UnixTime, first: &BTreeMap<IpNet, (LinkName, Option<LinkName>)>) {
         self.role = Role::Following;
-        self.moves.expire(now, self.settings.tabu);
+        self.moves.expire(now, self.settings.rest());
         let held = &self.moves.held;
-        let ended = held.keys().filter(|prefix| !first.contains_key(prefix)).map(|&prefix| (prefix, None));
-        let made = first.iter().filter(|&(&prefix, link)| {
-            held.get(&prefix).is_none_or(|held| held.link != *link) && !self.settings.reserves(prefix)
-        });
-        for (prefix, to) in ended.chain(made.map(|(&p, link)| (p, Some(link.clone())))).collect::<Vec<_>>() {
-            self.moves.make(now, &Move { prefix, to, reason: Reason::Mirrored });
+        let ended = held.keys().filter(|prefix| !first.contains_key(prefix));
+        let mut changes: Vec<Move> = ended.map(|&prefix| Move::release(prefix, Reason::Mirrored)).collect();
+        for (&prefix, (link, backup)) in first.iter().filter(|&(&prefix, _)| !self.settings.reserves(prefix)) {
+            if held.get(&prefix).is_none_or(|held| (&held.link, &held.backup) != (link, backup)) {
+                changes.push(Move { prefix, to: Some(link.clone()), backup: backup.clone(), reason: Reason::Mirrored });
+            }
         }
+        changes.iter().for_each(|change| self.moves.make(now, change));
     }
 
     /// The first controller is gone: keeps its moves and their tabu, and decides from here on.
@@ -247,11 +299,17 @@ impl Controller {
     pub fn reconfigure(&mut self, links: Links, settings: Settings) -> Vec<Move> {
         let track = |name: &LinkName| self.links.find(name.as_str()).map(|id| self.forecast.links[id.index()]);
         self.forecast.links = links.iter().map(|link| track(&link.name).unwrap_or_default()).collect();
+        if links != self.links || !settings.plans_backups() {
+            self.watch = Watch::default();
+        }
         (self.links, self.settings) = (links, settings);
         self.end_forbidden()
     }
 
     fn end_forbidden(&mut self) -> Vec<Move> {
+        for held in self.moves.held.values_mut() {
+            held.backup.take_if(|link| !self.settings.plans_backups() || self.links.find(link.as_str()).is_none());
+        }
         let forbidden = self.moves.held.iter().filter_map(|(&prefix, held)| {
             let removed = self.links.find(held.link.as_str()).is_none().then_some(Reason::PathLost);
             Some((prefix, removed.or(self.settings.reserves(prefix).then_some(Reason::Excluded))?))

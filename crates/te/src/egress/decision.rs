@@ -1,11 +1,12 @@
 //! What one decision did, and what the operator can see of it.
 
-use std::{collections::BTreeMap, fmt};
+use std::fmt;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Bps, LinkName, Reason, UnixTime};
+use super::{FailureOutlook, failure::Loads};
+use crate::{Bps, LinkName, Links, Reason, UnixTime};
 
 /// One update: a prefix's steering starts, changes or ends.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -13,29 +14,48 @@ pub struct Move {
     pub prefix: IpNet,
     /// `None` returns the prefix to BGP.
     pub to: Option<LinkName>,
+    /// The link planned for when `to` fails.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<LinkName>,
     pub reason: Reason,
 }
 
 impl Move {
-    /// Brings a table of the steered prefixes up to date.
-    pub fn apply(&self, steered: &mut BTreeMap<IpNet, LinkName>) {
-        match &self.to {
-            Some(link) => steered.insert(self.prefix, link.clone()),
-            None => steered.remove(&self.prefix),
-        };
+    pub(super) fn release(prefix: IpNet, reason: Reason) -> Self {
+        Self { prefix, to: None, backup: None, reason }
     }
 }
 
 /// The best plan found with a certain number of updates, as predicted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FrontPoint {
+    /// Under the primary-backup strategy, changes of primary and of backup.
     pub updates: usize,
     pub imbalance: f64,
     pub cost: f64,
     /// With the billing objective: the monthly bill if these loads lasted.
     pub bill: Option<f64>,
     pub overload_bps: Bps,
+    /// The highest utilisation with any one link down.
+    pub worst_failure_utilisation: f64,
+    /// The traffic that changes link.
+    pub disturbed_bps: Bps,
     pub chosen: bool,
+}
+
+impl FrontPoint {
+    pub(super) fn new(links: &Links, loads: &Loads, updates: usize) -> Self {
+        Self {
+            updates,
+            imbalance: links.imbalance(&loads.normal),
+            cost: links.cost(&loads.normal),
+            bill: None,
+            overload_bps: links.overload(&loads.normal),
+            worst_failure_utilisation: loads.worst(links),
+            disturbed_bps: Bps(0.0),
+            chosen: false,
+        }
+    }
 }
 
 /// What is expected of one link in the coming interval.
@@ -54,6 +74,21 @@ pub struct LinkOutlook {
     pub level_bps: Option<Bps>,
     /// Whether the link is spending its free 5%.
     pub bursting: bool,
+    /// What its failure would do to the other links.
+    pub failure: FailureOutlook,
+}
+
+/// What started a search of the primary-backup strategy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Trigger {
+    Operator,
+    Routing,
+    Schedule,
+    /// A link's utilisation with all links up.
+    Utilisation,
+    /// A link's utilisation in the worst failure.
+    Failure,
 }
 
 /// Why a decision made the moves it did, or none.
@@ -63,6 +98,8 @@ pub enum Outcome {
     Improved,
     NoGain,
     WithinNoise,
+    Calm,
+    GainTooSmall,
     Standby,
     NoFlowData { seconds: u64 },
     LettingGo { seconds: u64 },
@@ -74,6 +111,8 @@ impl fmt::Display for Outcome {
             Self::Improved => f.write_str("Moved prefixes to improve the objectives."),
             Self::NoGain => f.write_str("No move that is allowed now would be worth an update."),
             Self::WithinNoise => f.write_str("What could be gained is within the noise of the traffic."),
+            Self::Calm => f.write_str("No link is above its trigger, nor would be after a failure."),
+            Self::GainTooSmall => f.write_str("The best plan would gain less than min-gain."),
             Self::Standby => f.write_str("Standing by while the first controller is alive."),
             Self::NoFlowData { seconds: 0 } => f.write_str("Holding still: there is no flow data."),
             Self::NoFlowData { seconds } => write!(f, "Holding still: there has been no flow data for {seconds}s."),
@@ -86,6 +125,7 @@ impl fmt::Display for Outcome {
 pub struct Decision {
     pub time: UnixTime,
     pub outcome: Outcome,
+    pub trigger: Option<Trigger>,
     pub moves: Vec<Move>,
     /// The objectives against the number of updates, starting from none. Empty when no search ran.
     pub front: Vec<FrontPoint>,

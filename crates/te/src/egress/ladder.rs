@@ -5,26 +5,11 @@
 
 use std::cell::OnceCell;
 
-use ipnet::IpNet;
-
-use crate::{LinkId, LinkSet, Paths};
+use super::survey::Candidate;
+use crate::{LinkId, LinkSet};
 
 /// Each rung is at least this many times the one below.
 const RUNG_RATIO: f64 = 1.01;
-
-/// A prefix that may be moved.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Candidate {
-    pub prefix: IpNet,
-    /// Its share of all traffic.
-    pub size: f64,
-    /// The gain that a move of it must exceed.
-    pub toll: f64,
-    /// The link that it is on.
-    pub link: LinkId,
-    pub steered: bool,
-    pub paths: Paths,
-}
 
 #[derive(Debug, Default)]
 pub(super) struct Ladder {
@@ -62,7 +47,7 @@ impl Ladder {
 /// All candidates, and a ladder for each pair of links, built when it is first needed.
 #[derive(Debug)]
 pub(super) struct Ladders {
-    /// The smallest first.
+    /// The smallest first, with sizes as shares of all traffic.
     pub candidates: Vec<Candidate>,
     by_link: Vec<Vec<(u32, f64, LinkSet)>>,
     ladders: Vec<OnceCell<Ladder>>,
@@ -76,7 +61,7 @@ impl Ladders {
         let candidates: Vec<Candidate> = order.iter().map(|&(_, index)| unsorted[index]).collect();
         let mut by_link = vec![Vec::new(); links];
         for (index, candidate) in (0..).zip(&candidates) {
-            by_link[candidate.link.index()].push((index, candidate.size, candidate.paths.eligible));
+            by_link[candidate.exits.primary.index()].push((index, candidate.size, candidate.paths.eligible));
         }
         Self { candidates, by_link, ladders: (0..links * links).map(|_| OnceCell::new()).collect() }
     }

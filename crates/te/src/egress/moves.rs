@@ -14,7 +14,15 @@ use crate::{LinkId, LinkName, Links, Paths, Reason, UnixTime};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Held {
     pub link: LinkName,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<LinkName>,
     pub reason: Reason,
+}
+
+impl Held {
+    pub(super) fn links(&self) -> impl Iterator<Item = &LinkName> {
+        std::iter::once(&self.link).chain(&self.backup)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -33,9 +41,10 @@ impl Moves {
     /// Makes a move by choice, which starts its tabu.
     pub(super) fn make(&mut self, now: UnixTime, change: &Move) {
         self.tabu.insert(change.prefix, now);
-        match &change.to {
-            Some(link) => self.held.insert(change.prefix, Held { link: link.clone(), reason: change.reason.clone() }),
-            None => self.held.remove(&change.prefix),
+        let Move { prefix, to, backup, reason } = change.clone();
+        match to {
+            Some(link) => self.held.insert(prefix, Held { link, backup, reason }),
+            None => self.held.remove(&prefix),
         };
     }
 
@@ -43,7 +52,7 @@ impl Moves {
     pub(super) fn end(&mut self, prefix: IpNet, reason: Reason) -> Move {
         self.held.remove(&prefix);
         self.tabu.remove(&prefix);
-        Move { prefix, to: None, reason }
+        Move::release(prefix, reason)
     }
 
     pub(super) fn is_tabu(&self, prefix: IpNet) -> bool {

@@ -4,12 +4,16 @@
 //! therefore follows BGP, pins aside. There is one decision for each interval of the input; after a gap it is taken on
 //! old data or on none, as the daemon's would be.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::{Controller, Decision, Measurement, Move, Routes, Settings, billing, moves::eligible};
+use super::{
+    Controller, Decision, Measurement, Move, Routes, Settings, billing,
+    failure::{Exits, Loads},
+    moves::eligible,
+};
 use crate::{Bps, LinkId, LinkName, Links, Reason, UnixTime};
 
 /// The traffic of one interval.
@@ -28,6 +32,22 @@ pub struct Figures {
     pub loads: Vec<Bps>,
     pub imbalance: f64,
     pub cost: f64,
+    /// For each link, the highest utilisation of another if it had failed.
+    pub failures: Vec<f64>,
+    /// The highest utilisation with at most one link down.
+    pub worst_failure: f64,
+}
+
+impl Figures {
+    fn new(links: &Links, loads: Loads) -> Self {
+        Self {
+            imbalance: links.imbalance(&loads.normal),
+            cost: links.cost(&loads.normal),
+            failures: links.ids().map(|failed| loads.highest_without(links, failed)).collect(),
+            worst_failure: loads.worst(links),
+            loads: loads.normal,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -36,6 +56,8 @@ pub struct ReplayedInterval {
     pub decision: Decision,
     /// How many prefixes were steered.
     pub steered: usize,
+    /// The traffic of the prefixes that the decision put on another link.
+    pub disturbed: Bps,
     pub weir: Figures,
     pub bgp: Figures,
 }
@@ -48,6 +70,8 @@ pub struct Totals {
     pub p95_imbalance: f64,
     pub max_imbalance: f64,
     pub max_utilisation: f64,
+    pub mean_worst_failure_utilisation: f64,
+    pub max_worst_failure_utilisation: f64,
     pub overloaded_intervals: usize,
     /// The share of all traffic that exceeded a link's capacity.
     pub overload_share: f64,
@@ -65,6 +89,8 @@ pub struct LinkTotals {
     pub mean_bps: Bps,
     pub p95_bps: Bps,
     pub max_bps: Bps,
+    /// The highest utilisation that its failure would have given another link.
+    pub max_failure_utilisation: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -74,6 +100,8 @@ pub struct Summary {
     pub mean_updates: f64,
     pub max_updates: usize,
     pub max_steered: usize,
+    /// The share of all traffic that had just changed link.
+    pub disturbed_share: f64,
     #[serde(flatten)]
     pub weir: Totals,
     pub bgp: Totals,
@@ -91,25 +119,29 @@ pub struct Replay {
 pub fn replay(links: &Links, settings: &Settings, routes: impl Routes, trace: &[Interval]) -> Replay {
     let mut controller = Controller::new(links.clone(), settings.clone());
     let pins = settings.pinned.iter().filter(|&(&prefix, link)| eligible(links, link, routes(prefix)).is_some());
-    let mut pins: Vec<Move> =
-        pins.map(|(&prefix, link)| Move { prefix, to: Some(link.clone()), reason: Reason::Pinned }).collect();
-    let mut steered = BTreeMap::new();
+    let mut pins: Vec<Move> = pins
+        .map(|(&prefix, link)| Move { prefix, to: Some(link.clone()), backup: None, reason: Reason::Pinned })
+        .collect();
+    let pinned = pins.len();
     let mut intervals = Vec::with_capacity(trace.len());
     for interval in trace {
+        let before = controller.placement();
         let mut decision = controller.decide(interval.time, &routes).clone();
         decision.moves.append(&mut pins);
-        decision.moves.iter().for_each(|change| change.apply(&mut steered));
 
-        let (mut weir, mut bgp) = (vec![Bps(0.0); links.len()], vec![Bps(0.0); links.len()]);
+        let (after, mut disturbed) = (controller.placement(), Bps(0.0));
+        let [mut weir, mut bgp] = [(); 2].map(|()| Loads::new(vec![Bps(0.0); links.len()]));
         for &(prefix, bytes) in &interval.bytes {
             let Some(paths) = routes(prefix) else { continue };
-            let link = steered.get(&prefix).and_then(|name| links.find(name.as_str())).unwrap_or(paths.best);
-            weir[link.index()].0 += Bps::of(bytes, interval.duration).0;
-            bgp[paths.best.index()].0 += Bps::of(bytes, interval.duration).0;
+            let (exits, rate) = (after.exits(prefix, paths), Bps::of(bytes, interval.duration).0);
+            weir.add(exits, rate);
+            bgp.add(Exits::of_bgp(paths), rate);
+            if !decision.moves.is_empty() && before.exits(prefix, paths).primary != exits.primary {
+                disturbed.0 += rate;
+            }
         }
-        let [weir, bgp] =
-            [weir, bgp].map(|loads| Figures { imbalance: links.imbalance(&loads), cost: links.cost(&loads), loads });
-        intervals.push(ReplayedInterval { decision, steered: steered.len(), weir, bgp });
+        let [weir, bgp] = [weir, bgp].map(|loads| Figures::new(links, loads));
+        intervals.push(ReplayedInterval { decision, steered: pinned + controller.moved(), disturbed, weir, bgp });
 
         let measurement = Measurement { duration: interval.duration, bytes: &interval.bytes, background: &[] };
         controller.observe(interval.time + interval.duration, Some(measurement), &routes);
@@ -139,6 +171,8 @@ impl Summariser<'_> {
             mean_updates: self.mean(updates().sum::<usize>() as f64),
             max_updates: updates().max().unwrap_or(0),
             max_steered: self.intervals.iter().map(|interval| interval.steered).max().unwrap_or(0),
+            disturbed_share: self.intervals.iter().map(|interval| interval.disturbed.0).sum::<f64>()
+                / self.intervals.iter().map(|interval| total(&interval.bgp)).sum::<f64>().max(f64::MIN_POSITIVE),
             weir: self.totals(|interval| &interval.weir),
             bgp: self.totals(|interval| &interval.bgp),
             bill_bound: self.monthly_bill(|month| {
@@ -170,6 +204,7 @@ impl Summariser<'_> {
                 link: self.links[id].name.clone(),
                 mean_bps: Bps(self.mean(rates().sum())),
                 p95_bps: billing::percentile(rates().collect()),
+                max_failure_utilisation: all().map(|figures| figures.failures[id.index()]).fold(0.0, f64::max),
                 max_bps: Bps(rates().fold(0.0, f64::max)),
             }
         };
@@ -179,6 +214,8 @@ impl Summariser<'_> {
             max_imbalance: imbalances.iter().copied().fold(1.0, f64::max),
             p95_imbalance: billing::percentile(imbalances).0,
             max_utilisation: utilisations.fold(0.0, f64::max),
+            mean_worst_failure_utilisation: self.mean(all().map(|figures| figures.worst_failure).sum()),
+            max_worst_failure_utilisation: all().map(|figures| figures.worst_failure).fold(0.0, f64::max),
             overloaded_intervals: overloads().filter(|&overload| overload > 0.0).count(),
             overload_share: overloads().sum::<f64>() / all().map(total).sum::<f64>().max(f64::MIN_POSITIVE),
             cost: self.mean(all().map(|figures| figures.cost).sum()),

@@ -135,13 +135,13 @@ impl Search<'_> {
     fn child<'p>(&self, parent: &'p Plan, step: Step) -> Option<Child<'p>> {
         let candidate = &self.ladders.candidates[step.candidate as usize];
         let best = candidate.paths.best;
-        let growth = parent.growth + isize::from(candidate.link == best) - isize::from(step.to == best);
-        let allowed = step.to != candidate.link
+        let growth = parent.growth + isize::from(!candidate.steered) - isize::from(step.to == best);
+        let allowed = step.to != candidate.exits.primary
             && candidate.paths.eligible.contains(step.to)
             && usize::try_from(growth).map_or(true, |growth| growth <= self.room)
             && !parent.has_moved(step.candidate);
         allowed.then(|| {
-            let score = self.goal.after(&parent.position, candidate.link, step.to, candidate.size);
+            let score = self.goal.after(&parent.position, candidate.exits.primary, step.to, candidate.size);
             Child { parent, step, score, toll: parent.toll + candidate.toll, growth }
         })
     }
@@ -152,7 +152,8 @@ impl Search<'_> {
         let index = self.rng.u32(count.saturating_sub(among) as u32..count as u32);
         let candidate = &self.ladders.candidates[index as usize];
         let links = (0..parent.position.loads.len() as u8).map(LinkId);
-        let mut exits = links.filter(|&link| link != candidate.link && candidate.paths.eligible.contains(link));
+        let mut exits =
+            links.filter(|&link| link != candidate.exits.primary && candidate.paths.eligible.contains(link));
         let to = exits.nth(self.rng.u32(..exits.clone().count().max(1) as u32) as usize)?;
         self.child(parent, Step { candidate: index, to })
     }
@@ -172,7 +173,7 @@ impl Search<'_> {
         }
         for scout in scouts {
             let Some(last) = scout.steps.last() else { continue };
-            let emptied = self.ladders.candidates[last.candidate as usize].link;
+            let emptied = self.ladders.candidates[last.candidate as usize].exits.primary;
             self.best_fits(scout, |from, to| from == last.to || to == emptied, &mut children);
         }
         children.retain(Child::improves);
@@ -225,7 +226,7 @@ impl Search<'_> {
         let candidate = &self.ladders.candidates[child.step.candidate as usize];
         Plan {
             steps: child.parent.steps.iter().copied().chain([child.step]).collect(),
-            position: self.goal.moved(&child.parent.position, candidate.link, child.step.to, candidate.size),
+            position: self.goal.moved(&child.parent.position, candidate.exits.primary, child.step.to, candidate.size),
             toll: child.toll,
             growth: child.growth,
             fingerprint: child.fingerprint(),

@@ -41,8 +41,101 @@ pub enum Method {
     Paper,
 }
 
+/// What the optimiser plans.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Strategy {
+    /// A few moves in every interval, toward the objectives.
+    #[default]
+    Tabu,
+    /// A primary and a backup link for each prefix, against the worst failure, when something triggers it.
+    PrimaryBackup,
+}
+
+/// The search of the primary-backup strategy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Planner {
+    /// Primary and backup together.
+    #[default]
+    Joint,
+    /// The paper's: primaries first, then backups.
+    Sequential,
+}
+
+/// How much of the budgets of changes a plan may use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Budget {
+    #[default]
+    Full,
+    /// Up to the knee of the curve of load against changes.
+    Knee,
+}
+
+/// The settings of the primary-backup strategy. Gains and shares are fractions.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PrimaryBackup {
+    /// The utilisation that starts a search: the paper's α₁.
+    pub trigger: f64,
+    /// The same in the worst failure, α₂, where it differs.
+    pub failure_trigger: Option<f64>,
+    /// A search starts when the paths of more than this share of the traffic have changed since the last.
+    pub routing_trigger: f64,
+    /// A search starts when there has been none for this long.
+    pub schedule: Option<Duration>,
+    /// The paper's X.
+    pub max_primary_changes: usize,
+    /// The paper's R: of primaries and backups together.
+    pub max_changes: usize,
+    /// The share of the traffic whose primary one plan may change.
+    pub max_disturbed: f64,
+    pub budget: Budget,
+    /// A plan is applied only if it lowers the load by this part: the paper's β.
+    pub min_gain: f64,
+    pub planner: Planner,
+    /// The sequential search stops after a step that gains less than this part: the paper's γ.
+    pub min_step: f64,
+}
+
+impl Default for PrimaryBackup {
+    fn default() -> Self {
+        Self {
+            trigger: 0.5,
+            failure_trigger: None,
+            routing_trigger: 0.05,
+            schedule: None,
+            max_primary_changes: 100,
+            max_changes: 300,
+            max_disturbed: 1.0,
+            budget: Budget::default(),
+            min_gain: 0.02,
+            planner: Planner::default(),
+            min_step: 0.05,
+        }
+    }
+}
+
+impl PrimaryBackup {
+    fn check(&self) -> Result<(), SettingsError> {
+        let fractions = [
+            ("trigger", self.trigger, 1.0),
+            // One link can be offered the traffic of two.
+            ("failure-trigger", self.failure_trigger.unwrap_or(0.0), 2.0),
+            ("routing-trigger", self.routing_trigger, 1.0),
+            ("max-disturbed", self.max_disturbed, 1.0),
+            ("min-gain", self.min_gain, 1.0),
+            ("min-step", self.min_step, 1.0),
+        ];
+        let outside = fractions.into_iter().find(|&(_, value, most)| !(0.0..=most).contains(&value));
+        outside.map_or(Ok(()), |(key, value, most)| Err(SettingsError::Fraction { key, value, most }))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    pub strategy: Strategy,
+    pub primary_backup: PrimaryBackup,
     pub objectives: Vec<Objective>,
     pub interval: Duration,
     /// How many prefixes' steering may start, change or end in one decision.
@@ -69,6 +162,8 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            strategy: Strategy::default(),
+            primary_backup: PrimaryBackup::default(),
             objectives: vec![Objective::Balance],
             interval: Duration::from_secs(600),
             max_updates: 10,
@@ -99,6 +194,10 @@ pub enum SettingsError {
     BillingDay(u8),
     #[error("{0} is pinned to \"{1}\", which is not the name of a link")]
     UnknownLink(IpNet, LinkName),
+    #[error("{key} is {value}, and must be from 0 to {most}; 0.5 means 50%")]
+    Fraction { key: &'static str, value: f64, most: f64 },
+    #[error("objectives other than \"balance\" need strategy = \"tabu\"")]
+    ObjectiveNeedsTabu,
 }
 
 impl Settings {
@@ -114,9 +213,26 @@ impl Settings {
             Err(SettingsError::BillingDay(self.billing_day))
         } else if let Some((prefix, link)) = unknown {
             Err(SettingsError::UnknownLink(*prefix, link.clone()))
+        } else if self.plans_backups() && self.objectives.iter().any(|&wanted| wanted != Objective::Balance) {
+            Err(SettingsError::ObjectiveNeedsTabu)
         } else {
-            Ok(())
+            self.primary_backup.check()
         }
+    }
+
+    pub(super) fn plans_backups(&self) -> bool {
+        self.strategy == Strategy::PrimaryBackup
+    }
+
+    /// How long a moved prefix stays put under the strategy in use.
+    pub(super) fn rest(&self) -> Duration {
+        if self.plans_backups() { Duration::ZERO } else { self.tabu }
+    }
+
+    /// How many prefixes one decision may return to BGP.
+    pub(super) fn releases(&self) -> usize {
+        let PrimaryBackup { max_primary_changes, max_changes, .. } = self.primary_backup;
+        if self.plans_backups() { max_primary_changes.min(max_changes / 2).max(1) } else { self.max_updates }
     }
 
     pub(super) fn wants(&self, objective: Objective) -> bool {

@@ -127,8 +127,9 @@ fn pinned_prefixes_are_load_and_excluded_ones_stay() {
 #[test]
 fn a_standby_mirrors_adds_nothing_and_carries_on_with_the_tabu() {
     let mut standby = Controller::new(two_links(), Settings::default());
-    standby.follow(time(0), &on_b(&[0]));
-    standby.follow(time(7), &on_b(&[3]));
+    let first = |k| BTreeMap::from([(prefix(k), ("b".into(), None))]);
+    standby.follow(time(0), &first(0));
+    standby.follow(time(7), &first(3));
     assert_eq!(tick(&mut standby, 8, &EVEN).outcome, Outcome::Standby);
     assert_eq!(steered(&standby), on_b(&[3]));
     standby.take_over();

@@ -52,7 +52,8 @@ fn moves_keep_to_the_budget_the_tabu_the_paths_and_the_capacities() {
                     last.is_none_or(|last| decision.time.since(last) >= settings.tabu.max(INTERVAL)),
                     "seed {seed}"
                 );
-                change.apply(&mut steered);
+                steered.remove(&change.prefix);
+                steered.extend(change.to.clone().map(|link| (change.prefix, link)));
                 all_moves += 1;
             }
             assert!(steered.len() <= settings.max_steered, "seed {seed}");

@@ -180,3 +180,13 @@ impl Scenario {
         Some(self.rates.iter().map(optimum).sum::<Option<f64>>()? / self.rates.len() as f64)
     }
 }
+
+/// Runs the sections of a benchmark that its arguments name, or all of them.
+#[allow(dead_code, reason = "only the benchmarks have sections")]
+pub(crate) fn run_sections(sections: &[(&str, &dyn Fn())]) {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    for (name, section) in sections.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|it| it == name)) {
+        println!("\n== {name}");
+        section();
+    }
+}

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 use te::Mode;
-use te::egress::{Objective, Predictor, Settings};
+use te::egress::{Budget, Objective, Planner, Predictor, PrimaryBackup, Settings, Strategy};
 use toml::Spanned;
 
 use super::LinkTable;
@@ -30,13 +30,6 @@ pub(crate) enum SteerBy {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum Strategy {
-    #[default]
-    Tabu,
-}
-
-#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Section {
     mode: Mode,
@@ -54,16 +47,53 @@ pub(super) struct Section {
     standby_for: Option<Spanned<Text<NeighborKey>>>,
     pin: BTreeMap<Spanned<String>, Spanned<String>>,
     exclude: Vec<Text<Prefix>>,
+    trigger: Option<f64>,
+    failure_trigger: Option<f64>,
+    routing_trigger: Option<f64>,
+    schedule: Option<Time>,
+    max_primary_changes: Option<usize>,
+    max_changes: Option<usize>,
+    max_disturbed: Option<f64>,
+    budget: Budget,
+    min_gain: Option<f64>,
+    planner: Planner,
+    min_step: Option<f64>,
+}
+
+impl Section {
+    fn primary_backup(&self) -> PrimaryBackup {
+        let defaults = PrimaryBackup::default();
+        PrimaryBackup {
+            trigger: self.trigger.unwrap_or(defaults.trigger),
+            failure_trigger: self.failure_trigger,
+            routing_trigger: self.routing_trigger.unwrap_or(defaults.routing_trigger),
+            schedule: self.schedule.map(|time| time.0),
+            max_primary_changes: self.max_primary_changes.unwrap_or(defaults.max_primary_changes),
+            max_changes: self.max_changes.unwrap_or(defaults.max_changes),
+            max_disturbed: self.max_disturbed.unwrap_or(defaults.max_disturbed),
+            budget: self.budget,
+            min_gain: self.min_gain.unwrap_or(defaults.min_gain),
+            planner: self.planner,
+            min_step: self.min_step.unwrap_or(defaults.min_step),
+        }
+    }
 }
 
 impl Egress {
+    /// How far below `local-pref` this controller's steering starts: a standby's lies below all of the first one's.
+    pub(crate) fn steps_down(&self) -> u32 {
+        let routes_per_prefix = if self.settings.strategy == Strategy::PrimaryBackup { 2 } else { 1 };
+        routes_per_prefix * u32::from(self.standby_for.is_some())
+    }
+
     pub(super) fn check(
         place: &Spanned<Section>,
         links: &LinkTable,
         neighbors: &BTreeMap<NeighborKey, Neighbor>,
     ) -> Checked<Self> {
         let (section, defaults) = (place.get_ref(), Settings::default());
-        let Strategy::Tabu = section.strategy;
+        let unordered = section.strategy == Strategy::PrimaryBackup && section.steer_by == SteerBy::Med;
+        require(!unordered, place, "strategy = \"primary-backup\" needs steer-by = \"local-pref\"")?;
         require(links.model.len() >= 2, place, "choosing among links takes at least two [[link]] tables")?;
         if let Some(interval) = &section.interval {
             require(interval.get_ref().0.subsec_nanos() == 0, interval, "the interval is a whole number of seconds")?;
@@ -78,6 +108,8 @@ impl Egress {
             Ok((pinned, links.model[links.model.find(link.get_ref()).ok_or_else(unknown)?].name.clone()))
         };
         let settings = Settings {
+            strategy: section.strategy,
+            primary_backup: section.primary_backup(),
             objectives: section.objectives.clone().map_or(defaults.objectives, |list| list.0),
             interval: section.interval.as_ref().map_or(defaults.interval, |time| time.get_ref().0),
             max_updates: section.max_updates.unwrap_or(defaults.max_updates),

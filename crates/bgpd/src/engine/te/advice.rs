@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use bgp_wire::Family;
 use ipnet::IpNet;
 use rib::{Exit, Rib, Status, Verdict};
+use te::egress::Strategy;
 use tracing::warn;
 
 use super::{Te, World};
@@ -33,6 +34,9 @@ impl Te {
             }
             let steered = self.arbiter.entries().filter(|(_, status)| *status == te::Status::Applied);
             steered.take(SAMPLE).for_each(|(steering, _)| survey.steering(steering.prefix, self.source));
+        }
+        if config.te.egress.as_ref().is_some_and(|egress| egress.settings.strategy == Strategy::PrimaryBackup) {
+            survey.backups();
         }
         survey.findings.into_iter().collect()
     }
@@ -64,6 +68,19 @@ impl Survey<'_> {
                 self.findings.insert(format!(
                     "neighbor {name} sends only its best {family} path, and will withdraw it once steering wins there: \
                      have it send all paths, and set add-path = {{ receive = true }} for it"
+                ));
+            }
+        }
+    }
+
+    fn backups(&mut self) {
+        for (key, neighbor) in self.neighbors.all.iter().filter(|(_, neighbor)| neighbor.config.relation.is_internal())
+        {
+            let terms = neighbor.up.as_ref().map(|up| &up.session.terms);
+            if terms.is_some_and(|terms| !rib::FAMILIES.iter().any(|&family| terms.send.has_path_ids(family))) {
+                self.findings.insert(format!(
+                    "neighbor {key} is sent one path for each prefix, so it learns a backup only after the failure: \
+                     have it receive Add-Paths, and set add-path = {{ receive = true, send = 2 }} for it"
                 ));
             }
         }

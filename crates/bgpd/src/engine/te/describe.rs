@@ -151,6 +151,7 @@ impl Engine {
             time: decision.time,
             summary: decision.outcome.to_string(),
             outcome: decision.outcome,
+            trigger: decision.trigger,
             moves: decision.moves.clone(),
             front: decision.front.clone(),
         };
@@ -178,6 +179,7 @@ impl Engine {
         model::Steering {
             prefix,
             shares: steering.shares.clone(),
+            backup: steering.backup.clone(),
             bgp_link: self.exits().best_link(prefix).map(|link| self.config.te.links.model[link].name.clone()),
             module: steering.module,
             status,

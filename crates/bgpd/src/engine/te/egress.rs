@@ -1,6 +1,7 @@
 //! Drives the egress optimiser: as the first controller, or as its standby.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use te::egress::{Controller, Decision, Outcome, SavedState};
@@ -10,10 +11,15 @@ use tracing::{info, warn};
 use super::demand::Measured;
 use super::{World, unix_now};
 
+/// Routes get this long to settle before a plan is made on them, so that a brief failure causes none.
+const SETTLING: Duration = Duration::from_secs(10);
+
 pub(super) struct Egress {
     pub(super) controller: Controller,
     /// This is a standby, and its session with the first controller is up.
     pub(super) following: bool,
+    /// When to answer a change of routes, if the interval does not end first.
+    pub(super) replan_at: Option<Instant>,
 }
 
 impl Egress {
@@ -30,7 +36,7 @@ impl Egress {
             (None, Some(config)) => {
                 let mut controller = Controller::new(links, config.settings.clone());
                 dormant.take().into_iter().for_each(|saved| controller.restore(saved));
-                *running = Some(Self { controller, following: false });
+                *running = Some(Self { controller, following: false, replan_at: None });
             }
             (Some(egress), None) => {
                 egress.controller.clear();
@@ -52,7 +58,13 @@ impl Egress {
             Some(first) if !was_following || !touched.is_empty() => {
                 let links = &world.config.te.links;
                 let named = |(prefix, hop)| Some((prefix, links.model[links.of_hop(&hop)?].name.clone()));
-                let steered: BTreeMap<_, _> = world.rib.steered_by(first).filter_map(named).collect();
+                let mut steered = BTreeMap::new();
+                for (prefix, link) in world.rib.steered_by(first).filter_map(named) {
+                    let (primary, backup) = steered.entry(prefix).or_insert((link.clone(), None));
+                    if backup.is_none() && link != *primary {
+                        *backup = Some(link);
+                    }
+                }
                 self.controller.follow(unix_now(), &steered);
                 return true;
             }
@@ -74,6 +86,17 @@ impl Egress {
             let before = self.controller.last_decision().map(|decision| decision.outcome);
             log(before, self.controller.decide(measured.end, routes));
         }
+    }
+
+    /// Decides between intervals once the routes have changed much and have had time to settle. True if it did.
+    pub(super) fn replan(&mut self, paused: bool, world: &World<'_>) -> bool {
+        let (now, wanted) = (Instant::now(), self.controller.is_rerouted() && !paused);
+        self.replan_at = wanted.then(|| self.replan_at.unwrap_or(now + SETTLING));
+        let due = self.replan_at.take_if(|at| *at <= now).is_some();
+        if due {
+            log(None, self.controller.decide(unix_now(), |prefix| world.exits().paths(prefix)));
+        }
+        due
     }
 
     pub(super) fn decide_now(&mut self, so_far: &Measured, world: &World<'_>) {

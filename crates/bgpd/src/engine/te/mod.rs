@@ -120,7 +120,7 @@ impl Te {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.demand.deadline()
+        self.demand.deadline().into_iter().chain(self.egress.as_ref().and_then(|egress| egress.replan_at)).min()
     }
 
     /// Follows the changes of paths, and decides when an interval ends.
@@ -138,6 +138,7 @@ impl Te {
             }
             self.log_advice(world);
         }
+        wishes_changed |= self.egress.as_mut().is_some_and(|egress| egress.replan(self.arbiter.is_paused(), world));
         if wishes_changed {
             self.wishes_changed(world);
         } else {
@@ -148,7 +149,8 @@ impl Te {
     fn wishes_changed(&mut self, world: &mut World<'_>) {
         let wishes = self.egress.iter().flat_map(|egress| egress.controller.steering());
         self.arbiter.replace(&te::egress::Controller::MODULES, wishes, world.live());
-        world.rib.watch(self.arbiter.entries().map(|(steering, _)| steering.prefix));
+        let planned = self.egress.iter().flat_map(|egress| egress.controller.watched());
+        world.rib.watch(self.arbiter.entries().map(|(steering, _)| steering.prefix).chain(planned));
         self.apply_changes(world);
         if let Some(file) = &self.state {
             let egress = self.egress.as_ref().map(|egress| egress.controller.export());
@@ -203,10 +205,10 @@ impl Te {
 /// Copies of the paths that a steering follows, each a step less preferred than the one before.
 fn routes(steering: &Steering, world: &World<'_>) -> Vec<Steer> {
     let config = &world.config.te;
-    let (by, standby) =
-        config.egress.as_ref().map_or((SteerBy::LocalPref, false), |it| (it.steer_by, it.standby_for.is_some()));
-    let exits = steering.shares.iter().filter_map(|share| world.exits().over(steering.prefix, &share.link));
-    let copies = exits.zip(u32::from(standby)..).filter_map(|(exit, steps_down)| {
+    let (by, first) = config.egress.as_ref().map_or((SteerBy::LocalPref, 0), |it| (it.steer_by, it.steps_down()));
+    let links = steering.shares.iter().map(|share| &share.link).chain(&steering.backup);
+    let exits = links.filter_map(|link| world.exits().over(steering.prefix, link));
+    let copies = exits.zip(first..).filter_map(|(exit, steps_down)| {
         let mut attributes = exit.attributes.clone();
         match by {
             SteerBy::LocalPref => attributes.set_local_pref(config.local_pref - steps_down),
