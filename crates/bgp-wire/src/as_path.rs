@@ -13,6 +13,11 @@ impl Asn {
     /// AS_TRANS, which stands in two-octet fields for a number that does not fit (RFC 6793).
     pub const TRANS: Self = Self(23456);
 
+    /// Whether it is reserved for private use (RFC 6996).
+    pub fn is_private(self) -> bool {
+        matches!(self.0, 64_512..=65_534 | 4_200_000_000..=4_294_967_294)
+    }
+
     pub(crate) fn is_two_octet(self) -> bool {
         self.0 <= u16::MAX.into()
     }

@@ -10,6 +10,8 @@ pub enum Peering {
     Internal,
     /// eBGP. LOCAL_PREF, ORIGINATOR_ID and CLUSTER_LIST are dropped on receipt (RFC 7606 §7).
     External,
+    /// Another member AS of our confederation. LOCAL_PREF is kept (RFC 5065 §5.2).
+    Confederation,
 }
 
 /// The encoding of one direction of a session. Start from [`Codec::default`] and set what differs.
@@ -22,6 +24,8 @@ pub struct Codec {
     pub add_path: Vec<Family>,
     /// Messages may be 65,535 octets long instead of 4,096 (RFC 8654). Default: false.
     pub extended_messages: bool,
+    /// IPv4 routes may have IPv6 next hops (RFC 8950). Both forms are read and written either way. Default: false.
+    pub extended_next_hop: bool,
     /// Default: [`Peering::Internal`].
     pub peering: Peering,
     /// The Tunnel Encapsulation attribute and the Encapsulation extended community are kept on receipt. RFC 9012 §11
@@ -35,6 +39,7 @@ impl Default for Codec {
             four_octet_as: true,
             add_path: Vec::new(),
             extended_messages: false,
+            extended_next_hop: false,
             peering: Peering::Internal,
             tunnels: true,
         }

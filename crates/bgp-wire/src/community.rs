@@ -54,6 +54,10 @@ pub struct Community(pub u32);
 impl Community {
     /// The route's neighbor is about to go down (RFC 8326).
     pub const GRACEFUL_SHUTDOWN: Self = Self(0xffff_0000);
+    /// The route is kept from a neighbor that has been gone for long (RFC 9494).
+    pub const LLGR_STALE: Self = Self(0xffff_0006);
+    /// The route must not be kept so (RFC 9494).
+    pub const NO_LLGR: Self = Self(0xffff_0007);
     /// Traffic to the prefix is to be dropped (RFC 7999).
     pub const BLACKHOLE: Self = Self(0xffff_029a);
     /// Not to be advertised outside the AS or confederation.
@@ -63,7 +67,9 @@ impl Community {
     /// Not to be advertised outside the AS, even within a confederation.
     pub const NO_EXPORT_SUBCONFED: Self = Self(0xffff_ff03);
 
-    const NAMES: [(Self, &'static str); 6] = [
+    const NAMES: [(Self, &'static str); 8] = [
+        (Self::LLGR_STALE, "llgr-stale"),
+        (Self::NO_LLGR, "no-llgr"),
         (Self::GRACEFUL_SHUTDOWN, "graceful-shutdown"),
         (Self::BLACKHOLE, "blackhole"),
         (Self::NO_EXPORT, "no-export"),
@@ -123,6 +129,7 @@ impl FromStr for LargeCommunity {
 /// The sub-types that have a spelling: route target and route origin (RFC 4360 §4, §5).
 const SUBTYPES: [(u8, &str); 2] = [(2, "rt"), (3, "ro")];
 const NON_TRANSITIVE: u8 = 0x40;
+const LINK_BANDWIDTH: u8 = 4;
 
 fn subtype_name(subtype: u8) -> Option<&'static str> {
     SUBTYPES.iter().find(|(code, _)| *code == subtype).map(|(_, name)| *name)
@@ -157,6 +164,18 @@ impl ExtendedCommunity {
     /// Whether it may cross into another AS.
     pub fn is_transitive(self) -> bool {
         self.0[0] & NON_TRANSITIVE == 0
+    }
+
+    /// The non-transitive link-bandwidth community (draft-ietf-idr-link-bandwidth).
+    pub fn for_link_bandwidth(asn: crate::Asn, bytes_per_second: f32) -> Self {
+        let ([high, low], [a, b, c, d]) = (asn.to_two_octets(), bytes_per_second.to_be_bytes());
+        Self([NON_TRANSITIVE, LINK_BANDWIDTH, high, low, a, b, c, d])
+    }
+
+    /// Bytes per second, if this is a link-bandwidth community, transitive or not.
+    pub fn link_bandwidth(self) -> Option<f32> {
+        let [0 | NON_TRANSITIVE, LINK_BANDWIDTH, _, _, rate @ ..] = self.0 else { return None };
+        Some(f32::from_be_bytes(rate))
     }
 
     fn parse_spelt(text: &str) -> Option<Self> {

@@ -1,4 +1,4 @@
-//! BGP-4 messages and MRT records: bytes to values and back.
+//! BGP-4 messages, MRT records and BMP: bytes to values and back.
 //!
 //! The crate does no I/O of its own and never panics on input. What a session negotiated is a [`Codec`], and nothing
 //! is guessed from the bytes. A fault that must end the session comes back as the [`Notification`] to send; the milder
@@ -26,6 +26,7 @@
 
 mod as_path;
 mod attribute;
+pub mod bmp;
 mod capability;
 mod codec;
 mod community;
@@ -44,7 +45,7 @@ mod update_writer;
 
 pub use as_path::{AsPath, Asn, Segment, SegmentKind};
 pub use attribute::{Aggregator, AttributeCode, AttributeFault, Attributes, Handling, Origin, RawAttribute};
-pub use capability::{AddPath, Capability};
+pub use capability::{AddPath, Capability, GracefulRestart, LongLived, Role};
 pub use codec::{Codec, Peering};
 pub use community::{Community, CommunityKind, ExtendedCommunity, Ipv6ExtendedCommunity, LargeCommunity};
 pub use error::{Malformed, ParseError, TooLong};

@@ -118,13 +118,28 @@ pub struct RouteRefresh {
 }
 
 impl RouteRefresh {
-    /// A request for all routes of a family.
-    pub fn request(family: Family) -> Self {
-        Self { family, subtype: 0 }
+    /// The subtype of a request.
+    pub const REQUEST: u8 = 0;
+    /// The subtype that goes before the routes of an answer.
+    pub const BEGINNING: u8 = 1;
+    /// The subtype that follows them.
+    pub const END: u8 = 2;
+
+    /// A message of some subtype.
+    pub fn new(family: Family, subtype: u8) -> Self {
+        Self { family, subtype }
     }
 
     fn decode(body: &[u8]) -> Result<Self, Notification> {
         let [high, low, subtype, safi] = Reader(body).array().map_err(|_| ErrorKind::BAD_MESSAGE_LENGTH)?;
+        if matches!(subtype, Self::BEGINNING | Self::END) && body.len() != 4 {
+            // RFC 7313 §5: the data is the whole message.
+            let mut data = Vec::new();
+            let start = begin(&mut data, ROUTE_REFRESH);
+            data.extend(body);
+            finish(&mut data, start);
+            return Err(Notification::new(ErrorKind::INVALID_ROUTE_REFRESH_LENGTH, data));
+        }
         Ok(Self { family: Family { afi: u16::from_be_bytes([high, low]), safi }, subtype })
     }
 

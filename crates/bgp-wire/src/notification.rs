@@ -112,6 +112,17 @@ impl Notification {
         Self::new(ErrorKind::MAX_PREFIXES_REACHED, data)
     }
 
+    /// Wraps it so that a neighbor drops our routes in spite of graceful restart (RFC 8538 §3).
+    pub fn into_hard_reset(self) -> Self {
+        Self::new(ErrorKind::HARD_RESET, [&[self.kind.code, self.kind.subcode], &self.data[..]].concat())
+    }
+
+    /// What a Hard Reset wraps.
+    pub fn hard_reset_cause(&self) -> Option<Self> {
+        let (&[code, subcode], data) = self.data.split_first_chunk().filter(|_| self.kind == ErrorKind::HARD_RESET)?;
+        Some(Self::new(ErrorKind { code, subcode }, data.to_vec()))
+    }
+
     /// The other operator's text, if there is one and it is valid UTF-8.
     pub fn communication(&self) -> Option<&str> {
         let carries_text = matches!(self.kind, ErrorKind::ADMINISTRATIVE_SHUTDOWN | ErrorKind::ADMINISTRATIVE_RESET);
@@ -138,7 +149,9 @@ impl fmt::Display for Notification {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN: usize = 32;
         self.kind.fmt(f)?;
-        if let Some(text) = self.communication() {
+        if let Some(cause) = self.hard_reset_cause().filter(|cause| cause.kind != self.kind) {
+            return write!(f, " for {cause}");
+        } else if let Some(text) = self.communication() {
             return write!(f, ": {text:?}");
         }
         if self.data.iter().any(|&octet| octet != 0) {

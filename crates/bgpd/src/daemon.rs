@@ -10,7 +10,7 @@ use tracing::{Level, error, info};
 
 use crate::api;
 use crate::config::Config;
-use crate::engine::{Engine, EngineHandle};
+use crate::engine::{Ending, Engine, EngineHandle};
 use crate::net::Tasks;
 
 /// `socket` overrides the file's.
@@ -36,25 +36,31 @@ pub(crate) fn run(path: &Path, socket: Option<PathBuf>, log_level: Level) -> Res
 }
 
 async fn serve(path: PathBuf, socket: &Path, config: Config) -> Result<()> {
-    let [hangup, terminate, interrupt] =
-        [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt()].map(signal);
-    let (mut hangup, mut terminate, mut interrupt) = (hangup?, terminate?, interrupt?);
+    let [hangup, terminate, interrupt, restart] =
+        [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt(), SignalKind::user_defined1()]
+            .map(signal);
+    let (mut hangup, mut terminate, mut interrupt, mut restart) = (hangup?, terminate?, interrupt?, restart?);
     // The socket comes first: holding it shows that the kernel's routes are not those of another Weir.
     let server = api::Server::bind(socket, config.api.http).await?;
     let tasks = Tasks { runtime: tokio::runtime::Handle::current(), tracker: TaskTracker::new() };
     let greeting = format!("AS {}, router ID {}", config.settings.asn, config.settings.router_id);
-    let engine = Engine::spawn(config, path, tasks.clone())?;
+    let (engine, mut asked) = Engine::spawn(config, path, socket, tasks.clone())?;
     let _socket = server.serve(engine.clone());
     info!("weir {} is running as {greeting}", env!("CARGO_PKG_VERSION"));
-    loop {
+    let ending = loop {
         tokio::select! {
             _ = hangup.recv() => drop(tokio::spawn(reload(engine.clone()))),
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            _ = terminate.recv() => break Ending::Clean,
+            _ = interrupt.recv() => break Ending::Clean,
+            _ = restart.recv() => break Ending::Restart,
+            Some(ending) = asked.recv() => break ending,
         }
-    }
-    info!("shutting down");
-    let stopped = engine.stop().await;
+    };
+    info!(
+        "{}",
+        if ending == Ending::Clean { "shutting down" } else { "stopping for a restart; the kernel keeps our routes" }
+    );
+    let stopped = engine.stop(ending).await;
     tasks.tracker.close();
     tasks.tracker.wait().await;
     stopped.context("cannot remove our routes from the kernel")

@@ -155,53 +155,57 @@ impl Reading<'_> {
     }
 }
 
-/// The sources that stand for the peers of files, each with whether it allows AS sets.
-/// A peer in two files is one source, so updates can follow a dump.
-#[derive(Default)]
-pub(crate) struct Recorded(HashMap<(IpAddr, Asn), (SourceId, bool)>);
+/// The sources that stand for another router's peers. A peer named twice is one source, so updates can follow a dump.
+pub(crate) struct Recorded {
+    relation: Relation,
+    sources: HashMap<(IpAddr, Asn), SourceId>,
+}
+
+/// For routes that no policy of ours applies to.
+pub(crate) fn accept_all(allow_as_sets: bool) -> Import {
+    Import { allow_as_sets, ..Import::with_policy(Arc::new(Policy::fixed(Action::Accept))) }
+}
 
 impl Recorded {
-    pub(crate) fn apply(
-        &mut self,
-        step: Step,
-        allow_as_sets: bool,
-        rib: &mut Rib,
-        resolver: &dyn Resolver,
-    ) -> Result<()> {
+    pub(crate) fn new(relation: Relation) -> Self {
+        Self { relation, sources: HashMap::new() }
+    }
+
+    pub(crate) fn apply(&mut self, step: Step, import: &Import, rib: &mut Rib, resolver: &dyn Resolver) -> Result<()> {
         match step {
-            Step::Announce(peer, attributes, next_hop, nlri) => {
-                let import =
-                    || Import { allow_as_sets, ..Import::with_policy(Arc::new(Policy::fixed(Action::Accept))) };
-                let Peer { address, asn, router_id } = peer;
-                let (id, allows) = match self.0.entry((address, asn)) {
-                    Entry::Occupied(known) => known.into_mut(),
+            Step::Announce(Peer { address, asn, router_id }, attributes, next_hop, nlri) => {
+                let id = match self.sources.entry((address, asn)) {
+                    Entry::Occupied(known) => *known.get(),
                     Entry::Vacant(new) => {
                         let source =
-                            Source { name: address.to_string(), relation: Relation::Recorded, address, asn, router_id };
-                        new.insert((
-                            rib.add_source(source, import()).context("the file has too many peers")?,
-                            allow_as_sets,
-                        ))
+                            Source { name: address.to_string(), relation: self.relation, address, asn, router_id };
+                        *new.insert(rib.add_source(source, import.clone()).context("there are too many peers")?)
                     }
                 };
-                if std::mem::replace(allows, allow_as_sets) != allow_as_sets {
-                    rib.set_import(*id, import());
-                }
-                rib.announce(*id, &attributes, Some(next_hop), nlri, resolver);
+                rib.set_import(id, import.clone());
+                rib.announce(id, &attributes, Some(next_hop), nlri, resolver);
             }
             Step::Withdraw(peer, nlri) => {
-                if let Some(&(id, _)) = self.0.get(&(peer.address, peer.asn)) {
+                if let Some(&id) = self.sources.get(&(peer.address, peer.asn)) {
                     nlri.into_iter().for_each(|nlri| rib.withdraw(id, nlri));
                 }
             }
             Step::End(peer) => {
-                self.0.remove(&(peer.address, peer.asn)).into_iter().for_each(|(id, _)| rib.remove_source(id))
+                self.sources.remove(&(peer.address, peer.asn)).into_iter().for_each(|id| rib.remove_source(id))
             }
         }
         Ok(())
     }
 
+    pub(crate) fn sources(&self) -> impl Iterator<Item = SourceId> {
+        self.sources.values().copied()
+    }
+
+    pub(crate) fn set_import(&self, import: &Import, rib: &mut Rib) {
+        self.sources().for_each(|id| rib.set_import(id, import.clone()));
+    }
+
     pub(crate) fn clear(&mut self, rib: &mut Rib) {
-        self.0.drain().for_each(|(_, (id, _))| rib.remove_source(id));
+        self.sources.drain().for_each(|(_, id)| rib.remove_source(id));
     }
 }

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::fmt;
 
-use bgp_wire::Attributes;
+use bgp_wire::{Attributes, Community};
 use smallvec::SmallVec;
 
 use crate::Source;
@@ -18,6 +18,7 @@ pub const DEFAULT_LOCAL_PREF: u32 = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
+    Fresh,
     Originated,
     LocalPref,
     AsPath,
@@ -40,12 +41,19 @@ impl Rank {
     pub(crate) fn of(attributes: &Attributes, standing: Standing) -> Self {
         let learnt = u64::from(standing != Standing::Originated);
         let local_pref = u64::from(!attributes.local_pref().unwrap_or(DEFAULT_LOCAL_PREF));
-        Self(learnt << 56 | local_pref << 24 | (attributes.as_path().hops() as u64) << 8 | attributes.origin() as u64)
+        let stale = u64::from(attributes.communities().any(|community: Community| community == Community::LLGR_STALE));
+        Self(
+            stale << 57
+                | learnt << 56
+                | local_pref << 24
+                | (attributes.as_path().hops() as u64) << 8
+                | attributes.origin() as u64,
+        )
     }
 
     /// The part that the steps up to this one compare.
     fn through(self, step: Step) -> u64 {
-        self.0 >> [56, 24, 8, 0][step as usize]
+        self.0 >> [57, 56, 24, 8, 0][step as usize]
     }
 }
 
@@ -61,7 +69,8 @@ pub(crate) struct Candidate<'a> {
 pub(crate) type Candidates<'a> = SmallVec<[Candidate<'a>; 8]>;
 
 impl Step {
-    pub(crate) const ALL: [Self; 11] = [
+    pub(crate) const ALL: [Self; 12] = [
+        Self::Fresh,
         Self::Originated,
         Self::LocalPref,
         Self::AsPath,
@@ -77,7 +86,7 @@ impl Step {
 
     pub(crate) fn apply(self, paths: &mut Candidates<'_>, always_compare_med: bool) {
         match self {
-            Self::Originated | Self::LocalPref | Self::AsPath | Self::Origin => {
+            Self::Fresh | Self::Originated | Self::LocalPref | Self::AsPath | Self::Origin => {
                 keep_least(paths, |path| path.route.rank.through(self));
             }
             Self::Med if always_compare_med => keep_least(paths, |path| path.route.med),
@@ -136,6 +145,7 @@ fn keep_least_med_of_each_as(paths: &mut Candidates<'_>) {
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Fresh => "not kept from a neighbor that is long gone",
             Self::Originated => "originated by this router",
             Self::LocalPref => "higher local preference",
             Self::AsPath => "shorter AS path",

@@ -9,7 +9,7 @@ use crate::decision::{self, Step};
 use crate::next_hops::{Hop, HopId};
 use crate::prefixes::PrefixId;
 use crate::rib::Store;
-use crate::routes::Standing;
+use crate::routes::{Route, Standing};
 use crate::slab::Slab;
 use crate::table::{Table, Unit};
 
@@ -92,11 +92,12 @@ pub(crate) fn next_hops(store: &Store, table: &Table, prefix: PrefixId) -> Membe
         return [store.routes[route].hop].into_iter().collect();
     }
     let best = table.best(prefix).map(|(route, _)| &store.routes[route]);
+    let discards = |route: &Route| store.routes.hop(route).is_some_and(|hop| hop.discard);
     let mut members: Members =
-        best.iter().filter(|best| best.standing == Standing::Accepted).map(|best| best.hop).collect();
-    if store.settings.max_paths > 1 && !members.is_empty() {
+        best.iter().filter(|best| best.standing == Standing::Accepted || discards(best)).map(|best| best.hop).collect();
+    if store.settings.max_paths > 1 && !members.is_empty() && !best.is_some_and(discards) {
         for path in decision::ranked(table.tied(store, prefix, Step::IgpMetric), store.settings.always_compare_med) {
-            if members.len() < store.settings.max_paths && !members.contains(&path.route.hop) {
+            if members.len() < store.settings.max_paths && !members.contains(&path.route.hop) && !discards(path.route) {
                 members.push(path.route.hop);
             }
         }

@@ -6,9 +6,11 @@
 //! visit the whole table is a job that [`Rib::work`] advances one slice at a time.
 
 mod bitmap;
+mod damping;
 mod decision;
 mod export;
 mod forwarding;
+mod generated;
 mod import;
 mod next_hops;
 mod paths;
@@ -16,19 +18,24 @@ pub mod policy;
 mod prefixes;
 mod rib;
 mod routes;
+mod rpki;
 mod slab;
 mod source;
+mod stale;
 mod steering;
 mod sweep;
 mod table;
 mod view;
 
+pub use damping::Damping;
 pub use decision::{DEFAULT_LOCAL_PREF, Step};
-pub use export::{Export, Outgoing, SendPaths, Withheld};
+pub use export::{Export, Exterior, Outgoing, SendPaths, Withheld};
 pub use forwarding::{ForwardingChange, HopSetId};
+pub use generated::Aggregate;
 pub use import::{Import, LimitExceeded, PrefixLimit, Verdict};
-pub use next_hops::{Hop, Resolver};
+pub use next_hops::{Hop, Reach, Resolver};
 pub use rib::{Rib, Settings};
+pub use rpki::{Attestation, Roa, Validity};
 pub use source::{Counts, Relation, Source, SourceId, Tally};
 pub use steering::{Exit, Marker, Steer};
 pub use view::{Advertised, PathView, Status, Totals};

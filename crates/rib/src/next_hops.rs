@@ -13,12 +13,41 @@ pub struct Hop {
     pub scope: Option<u32>,
     /// It came from an external neighbor one hop away, and so must be on a connected subnet (RFC 4271 §6.3).
     pub direct: bool,
+    /// Packets are dropped here. The address is only passed on, and need not be reachable.
+    pub discard: bool,
+    /// From the link-bandwidth community, in kbit/s, where the neighbor's is heeded.
+    pub bandwidth: Option<std::num::NonZeroU32>,
+}
+
+impl Hop {
+    pub fn new(next_hop: NextHop) -> Self {
+        Self { next_hop, scope: None, direct: false, discard: false, bandwidth: None }
+    }
+
+    /// For a route of our own that drops packets. Its address is unspecified, which export takes for ours.
+    pub(crate) fn discarding(prefix: ipnet::IpNet) -> Self {
+        Self { discard: true, ..Self::new(NextHop::new(ipnet::IpNet::new_assert(prefix.addr(), 0).network())) }
+    }
+}
+
+/// How a next hop is reached.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Reach {
+    /// The interior cost.
+    pub metric: u32,
+    /// The length of the route that leads there.
+    pub prefix_len: u8,
+}
+
+impl Reach {
+    /// At no cost, and by a route that no other can displace.
+    pub const ASSURED: Self = Self { metric: 0, prefix_len: u8::MAX };
 }
 
 /// The forwarding table beneath BGP.
 pub trait Resolver {
-    /// The interior cost of the next hop, or `None` if it cannot be reached.
-    fn metric(&self, hop: &Hop) -> Option<u32>;
+    /// `None` if the next hop cannot be reached.
+    fn reach(&self, hop: &Hop) -> Option<Reach>;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,7 +55,7 @@ pub(crate) struct HopId(u32);
 
 struct Entry {
     hop: Option<Hop>,
-    metric: Option<u32>,
+    reach: Option<Reach>,
     references: u32,
 }
 
@@ -41,8 +70,8 @@ impl NextHops {
     /// Returns the id with one more reference.
     pub(crate) fn intern(&mut self, hop: Option<Hop>, resolver: &dyn Resolver) -> HopId {
         let id = *self.ids.entry(hop).or_insert_with(|| {
-            let metric = hop.map_or(Some(0), |hop| resolver.metric(&hop));
-            HopId(self.entries.insert(Entry { hop, metric, references: 0 }))
+            let reach = hop.filter(|hop| !hop.discard).map_or(Some(Reach::ASSURED), |hop| resolver.reach(&hop));
+            HopId(self.entries.insert(Entry { hop, reach, references: 0 }))
         });
         self.retain(id);
         id
@@ -65,7 +94,16 @@ impl NextHops {
 
     #[inline]
     pub(crate) fn metric(&self, id: HopId) -> Option<u32> {
-        self.entries[id.0].metric
+        self.entries[id.0].reach.map(|reach| reach.metric)
+    }
+
+    /// Whether a route to `prefix` can use the next hop: it is reached, and not by a route that this one would displace
+    /// (RFC 4271 §9.1.2.1).
+    #[inline]
+    pub(crate) fn serves(&self, id: HopId, prefix: ipnet::IpNet) -> bool {
+        let Entry { hop, reach, .. } = &self.entries[id.0];
+        let covers_it = || hop.is_some_and(|hop| prefix.contains(&hop.next_hop.address()));
+        reach.is_some_and(|reach| prefix.prefix_len() <= reach.prefix_len || !covers_it())
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -74,8 +112,9 @@ impl NextHops {
 
     /// Resolves every next hop again, and returns those whose answer changed.
     pub(crate) fn refresh(&mut self, resolver: &dyn Resolver) -> Vec<HopId> {
-        let known = self.ids.iter().filter_map(|(hop, id)| Some((*id, resolver.metric(hop.as_ref()?))));
-        let changed = known.filter(|&(id, metric)| std::mem::replace(&mut self.entries[id.0].metric, metric) != metric);
+        let known =
+            self.ids.iter().filter_map(|(hop, id)| Some((*id, resolver.reach(&hop.filter(|hop| !hop.discard)?))));
+        let changed = known.filter(|&(id, reach)| std::mem::replace(&mut self.entries[id.0].reach, reach) != reach);
         changed.map(|(id, _)| id).collect()
     }
 }

@@ -7,6 +7,7 @@
 use crate::SourceId;
 use crate::prefixes::PrefixId;
 use crate::routes::RouteId;
+use crate::stale::Epoch;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct PathId(pub(crate) u32);
@@ -41,6 +42,7 @@ pub(crate) struct Path {
     pub(crate) source: SourceId,
     /// Accepted and reachable when last looked at. A sweep brings it up to date.
     pub(crate) usable: bool,
+    pub(crate) epoch: Epoch,
 }
 
 #[derive(Default)]
@@ -76,7 +78,7 @@ impl Paths {
     pub(crate) fn link(&mut self, prefix: PrefixId, source: SourceId) -> PathId {
         let id = self.free.pop().unwrap_or(PathId(self.paths.len() as u32));
         let next = std::mem::replace(&mut self.heads[prefix.0 as usize], Link(id.0));
-        let path = Path { next, route: None, path_id: 0, source, usable: false };
+        let path = Path { next, route: None, path_id: 0, source, usable: false, epoch: Epoch::default() };
         match self.paths.get_mut(id.0 as usize) {
             Some(slot) => *slot = path,
             None => self.paths.push(path),

@@ -5,16 +5,19 @@ use std::net::Ipv4Addr;
 
 use bgp_wire::{Asn, Attributes, Family, NextHop, Nlri, Update};
 
+use crate::damping::{self, Flaps};
 use crate::export::{AdjRibsOut, Export, Outgoing, Rules};
 use crate::forwarding::{Forwarding, ForwardingChange};
 use crate::import::{Import, Importer, LimitExceeded};
 use crate::next_hops::Resolver;
-use crate::routes::Routes;
+use crate::policy::{Action, Policy};
+use crate::routes::{RouteId, Routes};
+use crate::rpki::Rpki;
 use crate::slab::Slab;
 use crate::source::{Source, SourceId, SourceState};
 use crate::sweep::{Progress, Sweep};
 use crate::table::Table;
-use crate::{FAMILIES, Marker, family_index, prefix_index};
+use crate::{Aggregate, FAMILIES, Marker, Relation, family_index, prefix_index};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -25,6 +28,16 @@ pub struct Settings {
     /// The most next hops that one prefix is forwarded over.
     pub max_paths: usize,
     pub marker: Marker,
+    /// The identifier of our confederation, within which `asn` is our member AS.
+    pub confederation: Option<Asn>,
+    pub aggregates: Vec<Aggregate>,
+}
+
+impl Settings {
+    /// Our AS as other networks know it.
+    pub fn public_asn(&self) -> Asn {
+        self.confederation.unwrap_or(self.asn)
+    }
 }
 
 /// What the families share.
@@ -32,6 +45,8 @@ pub(crate) struct Store {
     pub(crate) settings: Settings,
     pub(crate) sources: Slab<SourceState>,
     pub(crate) routes: Routes,
+    pub(crate) rpki: Rpki,
+    pub(crate) flaps: Flaps,
 }
 
 impl Store {
@@ -46,27 +61,33 @@ pub struct Rib {
     pub(crate) tables: [Table; FAMILIES.len()],
     pub(crate) outs: [AdjRibsOut; FAMILIES.len()],
     forwarding: Forwarding,
-    sweep: Sweep,
+    pub(crate) sweep: Sweep,
     over_limit: Vec<(SourceId, LimitExceeded)>,
 }
 
 impl Rib {
     /// With `forwarding`, the caller undertakes to call [`Rib::poll_forwarding`].
     pub fn new(settings: Settings, forwarding: bool) -> Self {
-        Self {
-            store: Store { settings, sources: Slab::default(), routes: Routes::default() },
+        let (asn, router_id, address) = (settings.asn, settings.router_id, Ipv4Addr::UNSPECIFIED.into());
+        let generated = Source { name: "aggregate".into(), relation: Relation::Local, address, asn, router_id };
+        let (sources, routes, rpki, flaps) = Default::default();
+        let mut rib = Self {
+            store: Store { settings, sources, routes, rpki, flaps },
             tables: FAMILIES.map(|family| Table::new(family, forwarding)),
             outs: Default::default(),
             forwarding: Forwarding::default(),
             sweep: Sweep::default(),
             over_limit: Vec::new(),
-        }
+        };
+        rib.add_source(generated, Import::with_policy(Policy::fixed(Action::Accept).into()));
+        rib
     }
 
     /// After a new cluster ID, call [`Rib::set_export`] for each neighbor; after a new AS or router ID, reset them.
     pub fn configure(&mut self, settings: Settings) {
         let old = std::mem::replace(&mut self.store.settings, settings);
         if old != self.store.settings {
+            self.review_aggregates(&[old.aggregates, self.store.settings.aggregates.clone()].concat());
             let causes = self.sweep.request();
             causes.everything = true;
             causes.reimport.extend(self.store.sources.iter().map(|(id, _)| SourceId(id as u16)));
@@ -75,7 +96,14 @@ impl Rib {
 
     /// `None` when there are 65,536 sources already.
     pub fn add_source(&mut self, source: Source, import: Import) -> Option<SourceId> {
-        let state = SourceState { source, import, counts: Default::default(), gone: false };
+        let state = SourceState {
+            source,
+            import,
+            counts: Default::default(),
+            gone: false,
+            epochs: Default::default(),
+            demoted_before: Default::default(),
+        };
         (self.store.sources.len() <= u16::MAX.into()).then(|| SourceId(self.store.sources.insert(state) as u16))
     }
 
@@ -83,7 +111,8 @@ impl Rib {
     pub fn remove_source(&mut self, id: SourceId) {
         self.store.sources[id.0.into()].gone = true;
         self.over_limit.retain(|(source, _)| *source != id);
-        self.outs.iter_mut().zip(&mut self.tables).for_each(|(out, table)| out.remove(table, id));
+        self.store.flaps.forget(id);
+        self.end_export(id);
         self.sweep.request();
     }
 
@@ -102,13 +131,19 @@ impl Rib {
         for index in export.families.iter().copied().filter_map(family_index) {
             let family = FAMILIES[index];
             let rules = Rules::new(&self.store.settings, family, self.store.source(id).source.relation, export);
-            self.outs[index].configure(&mut self.tables[index], id, rules, export.own_next_hop(family));
+            self.outs[index].configure(
+                &mut self.store,
+                &mut self.tables[index],
+                id,
+                rules,
+                export.own_next_hop(family),
+            );
         }
     }
 
-    /// Answers a ROUTE-REFRESH.
-    pub fn refresh(&mut self, id: SourceId, family: Family) {
-        family_index(family).into_iter().for_each(|index| self.outs[index].refresh(&self.tables[index], id));
+    /// Answers a ROUTE-REFRESH; `marked` puts the markers of RFC 7313 around the answer.
+    pub fn refresh(&mut self, id: SourceId, family: Family, marked: bool) {
+        family_index(family).into_iter().for_each(|index| self.outs[index].refresh(&self.tables[index], id, marked));
     }
 
     pub fn update(&mut self, id: SourceId, update: &Update, resolver: &dyn Resolver) {
@@ -132,6 +167,7 @@ impl Rib {
         let mut importer = Importer::new(id, Cow::Borrowed(attributes), next_hop);
         for nlri in destinations {
             let (index, route) = (prefix_index(nlri.prefix), importer.route(&mut self.store, nlri.prefix, resolver));
+            self.charge(id, nlri, Some(route));
             self.tables[index].announce(&mut self.store, nlri.prefix, id, nlri.path_id, route);
             if self.check_limit(id, index) {
                 self.withdraw(id, nlri);
@@ -142,6 +178,7 @@ impl Rib {
     }
 
     pub fn withdraw(&mut self, id: SourceId, nlri: Nlri) {
+        self.charge(id, nlri, None);
         self.tables[prefix_index(nlri.prefix)].withdraw(&mut self.store, nlri.prefix, id, nlri.path_id);
     }
 
@@ -168,6 +205,7 @@ impl Rib {
             self.finish_pass(|id| reimported.contains(&id));
         }
         for (out, table) in self.outs.iter_mut().zip(&mut self.tables) {
+            worked |= table.review_aggregate(&mut self.store);
             worked |= out.advance(&self.store, table);
             worked |= table.reclaim(|unit, page| out.advertised(unit, page));
         }
@@ -193,6 +231,19 @@ impl Rib {
         self.outs.iter_mut().zip(&mut self.tables).for_each(|(out, table)| out.distribute(&mut self.store, table));
     }
 
+    /// Counts a flap, if the source is damped and this changes a path that it has.
+    #[inline]
+    fn charge(&mut self, id: SourceId, nlri: Nlri, new: Option<RouteId>) {
+        let Some(damping) = self.store.source(id).import.damping else { return };
+        let old = self
+            .locate(nlri.prefix)
+            .and_then(|(table, prefix)| table.paths[table.find(prefix, id, nlri.path_id)?].route);
+        if old.is_some() && old != new {
+            let penalty = if new.is_some() { damping::CHANGE } else { damping::WITHDRAWAL };
+            self.store.flaps.charge((id, nlri.prefix, nlri.path_id), penalty, &damping);
+        }
+    }
+
     #[inline]
     fn check_limit(&mut self, id: SourceId, index: usize) -> bool {
         let state = self.store.source(id);
@@ -210,6 +261,7 @@ impl Rib {
             let state = self.store.source(id);
             if state.gone && state.counts.iter().all(|counts| counts.received == 0) {
                 self.store.sources.remove(id.0.into());
+                self.sweep.forget(id);
             } else if !state.gone && reimported(id) {
                 (0..FAMILIES.len()).any(|index| self.check_limit(id, index));
             }

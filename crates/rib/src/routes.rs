@@ -31,6 +31,8 @@ pub(crate) enum Standing {
     Originated,
     /// See [`crate::steering`].
     Steering,
+    /// The default route for neighbors that are to be sent one. It takes no part in the decision.
+    Default,
 }
 
 pub(crate) struct Route {
@@ -125,8 +127,8 @@ impl Routes {
 
     /// Whether the route may take part in the decision (RFC 4271 §9.1.2).
     #[inline]
-    pub(crate) fn is_usable(&self, id: RouteId) -> bool {
-        self[id].standing != Standing::Rejected && self.next_hops.metric(self[id].hop).is_some()
+    pub(crate) fn is_usable(&self, id: RouteId, prefix: ipnet::IpNet) -> bool {
+        self[id].standing != Standing::Rejected && self.next_hops.serves(self[id].hop, prefix)
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -4,10 +4,11 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use bgp_wire::Asn;
 
+use crate::stale::Epoch;
 use crate::{FAMILIES, Import};
 
-/// One session, or another origin of paths. A neighbor gets a new id each time it comes up, so the paths of its last
-/// session can be swept at leisure.
+/// One session, or another origin of paths. Unless it restarts gracefully, a neighbor gets a new id each time it comes
+/// up, so the paths of its last session can be swept at leisure.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SourceId(pub(crate) u16);
 
@@ -17,15 +18,31 @@ pub enum Relation {
     Local,
     /// A peer in a loaded MRT file. It ranks and is exported as an external one.
     Recorded,
+    /// A peer of another router, which tells us of its routes by BMP. They rank as external ones and are never sent on.
+    Monitored,
     External,
+    /// An external neighbor that we are a route server for (RFC 7947).
+    ServerClient,
+    /// A neighbor in another member AS of our confederation (RFC 5065).
+    Member,
     Internal,
     /// An internal neighbor that we reflect routes for.
     Client,
 }
 
 impl Relation {
+    /// Whether it is a neighbor in our AS, as the world outside a confederation sees that.
     pub fn is_internal(self) -> bool {
+        self.is_ibgp() || self == Self::Member
+    }
+
+    pub(crate) fn is_ibgp(self) -> bool {
         matches!(self, Self::Internal | Self::Client)
+    }
+
+    /// Whether it is a neighbor in another AS.
+    pub fn is_external(self) -> bool {
+        matches!(self, Self::External | Self::ServerClient)
     }
 }
 
@@ -69,4 +86,7 @@ pub(crate) struct SourceState {
     pub(crate) counts: [Counts; FAMILIES.len()],
     /// The source has ended, and lasts only until its paths are swept.
     pub(crate) gone: bool,
+    pub(crate) epochs: [Epoch; FAMILIES.len()],
+    /// Paths of earlier epochs than this are kept only as a last resort.
+    pub(crate) demoted_before: [Option<Epoch>; FAMILIES.len()],
 }

@@ -43,6 +43,8 @@ pub(crate) struct Journal {
     pub(crate) superseded: Vec<Superseded>,
     /// Prefixes whose steering may have changed, which concerns internal neighbors only.
     pub(crate) steering: Bitmap,
+    /// Prefixes of which any path changed. Kept only while some neighbor gets the next best when the best is refused.
+    pub(crate) alternatives: Option<Bitmap>,
     /// Paths that changed. Kept only while some neighbor takes more than the best.
     pub(crate) paths: Option<Bitmap>,
     /// Paths whose place in the order may have changed. Kept only while some neighbor takes the best few.
@@ -51,6 +53,8 @@ pub(crate) struct Journal {
 
 pub(crate) struct Table {
     pub(crate) family: Family,
+    /// The family's place in [`FAMILIES`](crate::FAMILIES).
+    pub(crate) index: usize,
     pub(crate) prefixes: Prefixes,
     pub(crate) entries: Vec<Entry>,
     pub(crate) paths: Paths,
@@ -61,6 +65,10 @@ pub(crate) struct Table {
     pub(crate) steered: HashSet<PrefixId>,
     pub(crate) watched: HashSet<IpNet>,
     pub(crate) touched: HashSet<IpNet>,
+    /// Aggregates whose parts have changed.
+    pub(crate) unreviewed: std::collections::BTreeSet<IpNet>,
+    /// Each path that changed, by prefix, source and path identifier. Kept only while a monitoring station wants it.
+    pub(crate) monitored: Option<Vec<(IpNet, SourceId, u32)>>,
     /// Per [`Unit`], the ids that were seen dead and may be freed once nobody needs them.
     dead: [Bitmap; 2],
     /// The pages of `dead` that are worth another look.
@@ -71,6 +79,7 @@ impl Table {
     pub(crate) fn new(family: Family, forwarding: bool) -> Self {
         Self {
             family,
+            index: family_index(family).unwrap_or(0),
             prefixes: Prefixes::new(family),
             entries: Vec::new(),
             paths: Paths::default(),
@@ -79,6 +88,8 @@ impl Table {
             steered: HashSet::default(),
             watched: HashSet::default(),
             touched: HashSet::default(),
+            unreviewed: Default::default(),
+            monitored: None,
             dead: Default::default(),
             reclaimable: Default::default(),
         }
@@ -108,7 +119,8 @@ impl Table {
         // Any withdrawn path's place will do, and taking it bounds what a neighbor that stopped reading can pin.
         let vacant = || self.paths.of(prefix).find(|(_, path)| path.route.is_none()).map(|(id, _)| id);
         let id = self.find(prefix, source, path_id).or_else(vacant).unwrap_or_else(|| self.paths.link(prefix, source));
-        (self.paths[id].source, self.paths[id].path_id) = (source, path_id);
+        let path = &mut self.paths[id];
+        (path.source, path.path_id, path.epoch) = (source, path_id, store.source(source).epochs[self.index]);
         self.replace(store, prefix, id, Some(route));
     }
 
@@ -129,19 +141,21 @@ impl Table {
     /// Gives a path another route, or withdraws it. Every change of a path comes through here.
     pub(crate) fn replace(&mut self, store: &mut Store, prefix: PrefixId, id: PathId, new: Option<RouteId>) {
         let before = self.best(prefix);
-        let path = &mut self.paths[id];
-        let old = std::mem::replace(&mut path.route, new);
+        let old = std::mem::replace(&mut self.paths[id].route, new);
         if old == new {
             return;
         }
-        let was_usable = std::mem::replace(&mut path.usable, new.is_some_and(|new| store.routes.is_usable(new)));
+        let usable = self.is_usable(store, prefix, id);
+        self.monitor(prefix, id);
+        let path = &mut self.paths[id];
+        let was_usable = std::mem::replace(&mut path.usable, usable);
         let rank =
             |route: Option<RouteId>, usable: bool| route.filter(|_| usable).map(|route| store.routes[route].rank);
         let foremost = [rank(old, was_usable), rank(new, path.usable)].into_iter().flatten().min();
 
         let accepted = |route: Option<RouteId>| route.is_some_and(|id| store.routes[id].standing != Standing::Rejected);
         let (was_accepted, is_accepted) = (accepted(old), accepted(new));
-        let counts = &mut store.sources[path.source.0.into()].counts[family_index(self.family).unwrap_or(0)];
+        let counts = &mut store.sources[path.source.0.into()].counts[self.index];
         counts.received = counts.received + u32::from(new.is_some()) - u32::from(old.is_some());
         counts.accepted = counts.accepted + u32::from(is_accepted) - u32::from(was_accepted);
 
@@ -165,16 +179,30 @@ impl Table {
 
     /// Decides a prefix again after something outside the table changed, such as the metric of a next hop.
     pub(crate) fn reconsider(&mut self, store: &mut Store, prefix: PrefixId) {
-        let outdated = self
-            .paths
-            .of(prefix)
-            .filter(|(_, path)| path.usable != path.route.is_some_and(|route| store.routes.is_usable(route)));
+        let outdated = self.paths.of(prefix).filter(|&(id, path)| path.usable != self.is_usable(store, prefix, id));
         for id in outdated.map(|(id, _)| id).collect::<Vec<_>>() {
             self.paths[id].usable ^= true;
             self.journal.paths.iter_mut().for_each(|paths| paths.insert(id.0));
         }
         self.touch(store, prefix);
+        let before = self.entries[prefix.0 as usize].best;
         self.settle(store, prefix, self.best(prefix), None);
+        let after = self.entries[prefix.0 as usize].best;
+        before.or(after).filter(|_| before != after).into_iter().for_each(|id| self.monitor(prefix, id));
+    }
+
+    #[inline]
+    fn is_usable(&self, store: &Store, prefix: PrefixId, id: PathId) -> bool {
+        let (path, prefix) = (&self.paths[id], self.prefixes.prefix(prefix));
+        path.route.is_some_and(|route| store.routes.is_usable(route, prefix))
+            && !store.flaps.suppresses(|| (path.source, prefix, path.path_id))
+    }
+
+    #[inline]
+    fn monitor(&mut self, prefix: PrefixId, id: PathId) {
+        if let Some(changes) = &mut self.monitored {
+            changes.push((self.prefixes.prefix(prefix), self.paths[id].source, self.paths[id].path_id));
+        }
     }
 
     /// Tells whoever steers or watches a prefix that its paths have changed.
@@ -205,11 +233,15 @@ impl Table {
         if let Some(reordered) = &mut self.journal.reordered {
             self.paths.of(prefix).for_each(|(id, _)| reordered.insert(id.0));
         }
+        self.journal.alternatives.iter_mut().for_each(|alternatives| alternatives.insert(prefix.0));
         if before.zip(changed).is_some_and(|((best, _), changed)| store.routes[best].rank < changed) {
             return;
         }
         self.entries[prefix.0 as usize].best = self.tied(store, prefix, Step::PathId).first().map(|best| best.id);
         self.unforwarded.iter_mut().for_each(|unforwarded| unforwarded.insert(prefix.0));
+        if !store.settings.aggregates.is_empty() && before.is_some() != self.best(prefix).is_some() {
+            self.note_for_aggregates(store, prefix);
+        }
         let as_path = |route: RouteId| store.routes[route].attributes.as_path();
         match (before, self.best(prefix)) {
             (before, after) if before == after => {}
@@ -244,6 +276,7 @@ impl Table {
         for (id, path) in self.paths.of(prefix).filter(|(_, path)| path.usable) {
             if let (Some(route), state) = (path.route, store.source(path.source))
                 && !state.gone
+                && store.routes[route].standing != Standing::Default
                 && wanted(store.routes[route].standing)
             {
                 let route = &store.routes[route];

@@ -7,12 +7,13 @@ use ipnet::IpNet;
 
 use crate::decision::{self, Step};
 use crate::export::{Offers, Withheld};
-use crate::import::{Importer, Verdict};
+use crate::import::{Importer, Received, Verdict};
 use crate::paths::PathId;
+use crate::policy::Attested;
 use crate::prefixes::PrefixId;
 use crate::routes::{RouteId, Standing};
 use crate::table::{Table, Unit};
-use crate::{Counts, FAMILIES, Hop, Rib, Source, SourceId, family_index, forwarding, prefix_index};
+use crate::{Counts, FAMILIES, Hop, Rib, Source, SourceId, Validity, family_index, forwarding, prefix_index};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Status {
@@ -24,6 +25,8 @@ pub enum Status {
     Steering,
     /// Accepted, but its next hop cannot be reached.
     Unreachable,
+    /// Accepted, but set aside for flapping.
+    Damped,
     Rejected,
 }
 
@@ -38,7 +41,16 @@ pub struct PathView<'a> {
     pub attributes: &'a Attributes,
     pub hop: Option<Hop>,
     pub metric: Option<u32>,
+    /// Its neighbor has restarted or is refreshing, and has not announced it again.
+    pub stale: bool,
     route: RouteId,
+}
+
+impl<'a> PathView<'a> {
+    /// Its attributes and next hop.
+    pub fn route(&self) -> (&'a Attributes, Option<NextHop>) {
+        (self.attributes, self.hop.map(|hop| hop.next_hop).filter(|hop| !hop.address().is_unspecified()))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -138,14 +150,49 @@ impl Rib {
         }
         for (id, path) in table.paths.of(prefix).filter(|(_, path)| !path.usable) {
             let rejected = path.route.is_some_and(|route| store.routes[route].standing == Standing::Rejected);
-            views.extend(self.view(table, id, if rejected { Status::Rejected } else { Status::Unreachable }, None));
+            let damped = store.flaps.suppresses(|| (path.source, table.prefixes.prefix(prefix), path.path_id));
+            let status = if rejected {
+                Status::Rejected
+            } else if damped {
+                Status::Damped
+            } else {
+                Status::Unreachable
+            };
+            views.extend(self.view(table, id, status, None));
         }
         views
     }
 
     /// Runs a path through import again, to say what settled it.
     pub fn verdict(&self, prefix: IpNet, path: &PathView<'_>) -> Verdict {
-        Importer::again(path.source_id, path.route, &self.store.routes).verdict(&self.store, prefix)
+        Importer::again(path.source_id, path.route, false, &self.store.routes).verdict(&self.store, prefix)
+    }
+
+    /// The attributes and next hop that a path had before import.
+    pub fn received(&self, path: &PathView<'_>) -> (&Attributes, Option<NextHop>) {
+        let route = self.store.routes.received(path.route);
+        (&route.attributes, self.store.routes.hop(route).map(|hop| hop.next_hop))
+    }
+
+    /// The outcomes of origin validation and of ASPA verification.
+    pub fn validity(&self, prefix: IpNet, path: &PathView<'_>) -> (Validity, Validity) {
+        let received = Received::new(&self.store, path.source_id, self.received(path).0);
+        (received.origin(prefix), received.path())
+    }
+
+    /// What flap damping holds against a path.
+    pub fn penalty(&self, prefix: IpNet, path: &PathView<'_>) -> Option<u32> {
+        self.store.flaps.penalty((path.source_id, prefix, path.path_id))
+    }
+
+    /// The paths that changed since the last call, by prefix, source and path identifier. They are recorded only
+    /// while `wanted`.
+    pub fn take_changed(&mut self, wanted: bool) -> Vec<(IpNet, SourceId, u32)> {
+        self.tables
+            .iter_mut()
+            .flat_map(|table| std::mem::replace(&mut table.monitored, wanted.then(Vec::new)))
+            .flatten()
+            .collect()
     }
 
     /// What a neighbor has been sent for a prefix.
@@ -202,6 +249,7 @@ impl Rib {
             attributes: &routes[route].attributes,
             hop: routes.hop(&routes[route]),
             metric: routes.next_hops.metric(routes[route].hop),
+            stale: path.epoch != state.epochs[table.index],
             route,
         })
     }

@@ -5,7 +5,9 @@
 mod negotiate;
 mod peer;
 mod reason;
+mod restart;
 
 pub use negotiate::{Config, Negotiated};
 pub use peer::{Action, Peer, Side, State};
 pub use reason::Reason;
+pub use restart::{PeerRestart, Restart, Restarted};

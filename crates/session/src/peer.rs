@@ -10,10 +10,10 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use bgp_wire::{Codec, ErrorKind, Family, Message, Notification, Open, Update};
+use bgp_wire::{Codec, ErrorKind, Message, Notification, Open, RouteRefresh, Update};
 use bytes::{Bytes, BytesMut};
 
-use crate::{Config, Negotiated, Reason};
+use crate::{Config, Negotiated, Reason, Restarted};
 
 /// RFC 4271 §8.2.2: the hold time until the peer's OPEN has come.
 const OPEN_HOLD_TIME: Duration = Duration::from_secs(240);
@@ -22,6 +22,8 @@ const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// A session that lasted this long clears the count of failures.
 const STABLE_AFTER: Duration = Duration::from_secs(60);
+/// A connection that comes this soon after the session is a straggler from a collision, and no sign of a restart.
+const COLLISION_WINDOW: Duration = Duration::from_secs(3);
 
 /// Who opened a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -68,8 +70,8 @@ pub enum Action {
     Failed(Reason),
     /// The update, which holds negotiated families only, and the message that it came in.
     Update(Update, Bytes),
-    /// The peer asks for a family's routes again.
-    Refresh(Family),
+    /// The peer asks for a family's routes again, or marks the beginning or end of its own.
+    Refresh(RouteRefresh),
 }
 
 struct Connection {
@@ -114,6 +116,7 @@ pub struct Peer {
     failures: u32,
     /// RFC 5492 §3: the next OPEN has no optional parameters, because the peer refused them.
     bare_open: bool,
+    restarted: Restarted,
     jitter: fastrand::Rng,
     actions: VecDeque<Action>,
 }
@@ -129,6 +132,7 @@ impl Peer {
             connect_at: None,
             failures: 0,
             bare_open: false,
+            restarted: Restarted::default(),
             jitter: fastrand::Rng::with_seed(seed),
             actions: VecDeque::new(),
         }
@@ -170,6 +174,11 @@ impl Peer {
         self.connect_at = self.wants_to_connect().then(|| now + FIRST_BACKOFF);
     }
 
+    /// Sets what the next OPENs say about our restart. Once a session has been up, forwarding counts as kept.
+    pub fn set_restarted(&mut self, restarted: Restarted) {
+        self.restarted = Restarted { forwarding: self.restarted.forwarding || restarted.forwarding, ..restarted };
+    }
+
     /// Takes new settings. The session is reset only if what it negotiated from has changed.
     pub fn reconfigure(&mut self, now: Instant, config: Config) {
         let old = std::mem::replace(&mut self.config, config);
@@ -194,6 +203,19 @@ impl Peer {
 
     /// Makes way for a connection from the peer, or says how to refuse it. Call [`Peer::accepted`] after polling.
     pub fn admit(&mut self, now: Instant) -> Result<(), Notification> {
+        // RFC 4724 §5: a neighbor that restarted may be back before we have noticed that it left.
+        for side in Side::BOTH {
+            let restarts =
+                |terms: &Negotiated| terms.restart.as_ref().is_some_and(|restart| !restart.offer.families.is_empty());
+            let superseded = |it: &Connection| {
+                it.state == State::Established
+                    && now - it.since > COLLISION_WINDOW
+                    && it.terms.as_ref().is_some_and(restarts)
+            };
+            if self.connections[side as usize].as_ref().is_some_and(superseded) {
+                self.closed(now, side, "the neighbor opened a new connection".to_owned());
+            }
+        }
         match self.state() {
             State::Idle => Err(ErrorKind::CONNECTION_REJECTED.into()),
             State::Established => Err(ErrorKind::CONNECTION_COLLISION.into()),
@@ -289,7 +311,7 @@ impl Peer {
     }
 
     fn open(&mut self, now: Instant, side: Side) {
-        let mut sent = self.config.open();
+        let mut sent = self.config.open(self.restarted);
         if std::mem::take(&mut self.bare_open) {
             sent.capabilities.clear();
         }
@@ -319,14 +341,17 @@ impl Peer {
             }
             (State::Established, Some(terms), Message::RouteRefresh(refresh)) => {
                 // RFC 2918 §4 and RFC 7313 §5: other families and subtypes are ignored.
-                if refresh.subtype == 0 && terms.families.contains(&refresh.family) {
-                    self.actions.push_back(Action::Refresh(refresh.family));
+                let last = if terms.enhanced_route_refresh { RouteRefresh::END } else { RouteRefresh::REQUEST };
+                if refresh.subtype <= last && terms.families.contains(&refresh.family) {
+                    self.actions.push_back(Action::Refresh(refresh));
                 }
             }
             (State::Established, _, Message::Keepalive) => {}
             (State::OpenConfirm, Some(terms), Message::Keepalive) => {
                 self.actions.push_back(Action::Up(side, Box::new(terms.clone())));
                 (connection.state, connection.since, connection.last_written) = (State::Established, now, now);
+                // Whatever ends this session, short of the daemon's own end, leaves our forwarding as it is.
+                self.restarted.forwarding = true;
                 self.give_up_connecting();
                 self.end(now, side.other(), Reason::sent(ErrorKind::CONNECTION_COLLISION));
             }
@@ -370,7 +395,10 @@ impl Peer {
         let Some(connection) = self.connections[side as usize].take() else { return };
         if let Reason::Sent { notification, .. } = &reason {
             let mut bytes = Vec::new();
-            notification.encode(&mut bytes);
+            match connection.terms.and_then(|terms| terms.restart) {
+                Some(restart) => restart.wrap(notification.clone()).encode(&mut bytes),
+                None => notification.encode(&mut bytes),
+            }
             self.actions.push_back(Action::Send(side, bytes));
         }
         self.actions.push_back(Action::Close(side));

@@ -21,6 +21,11 @@ fn config(us: u8, them: u8) -> Config {
         four_octet_as: true,
         extended_messages: true,
         tunnels: false,
+        peering: bgp_wire::Peering::External,
+        extended_next_hop: false,
+        role: None,
+        require_role: false,
+        restart: None,
     }
 }
 
@@ -253,4 +258,36 @@ fn a_message_out_of_turn_names_the_state_and_the_message() {
         std::iter::from_fn(|| peer.poll()).last(),
         Some(Action::Failed(Reason::Sent { notification, detail: None }))
     );
+}
+
+#[test]
+fn roles_must_suit_each_other() {
+    use bgp_wire::Role::*;
+    for (ours, theirs, required, suits) in [
+        (Provider, Some(Customer), true, true),
+        (Peer, Some(Customer), false, false),
+        (Peer, None, false, true),
+        (Peer, None, true, false),
+    ] {
+        let pair = Pair::new(1, |first, second| {
+            (first.role, first.require_role, second.role) = (Some(ours), required, theirs)
+        });
+        assert_eq!((pair.states() == UP, pair.sent(0, ErrorKind::ROLE_MISMATCH) == 0), (suits, suits));
+    }
+}
+
+#[test]
+fn under_graceful_restart_only_a_lasting_end_takes_the_routes() {
+    let restart = Some(session::Restart { time: Some(Duration::from_secs(120)), long_lived: Duration::ZERO });
+    for (kind, survives) in [(ErrorKind::HOLD_TIMER_EXPIRED, true), (ErrorKind::ADMINISTRATIVE_SHUTDOWN, false)] {
+        let mut pair =
+            Pair::new(1, |first, second| (first.restart, second.restart, second.passive) = (restart, restart, true));
+        pair.peers[0].reset(pair.now, kind.into());
+        pair.run(10);
+        for end in 0..2 {
+            let [before, after] = [0, 1].map(|session| pair.up[end][session].restart.as_ref().unwrap());
+            assert_eq!(before.survives(&pair.ended[end][0]), survives);
+            assert!(!before.kept_forwarding(Family::IPV4_UNICAST) && after.kept_forwarding(Family::IPV4_UNICAST));
+        }
+    }
 }

@@ -116,7 +116,8 @@ impl<'a> Decoded<'a> {
             };
         };
         let unwanted = match raw.code {
-            Code::LOCAL_PREF | Code::ORIGINATOR_ID | Code::CLUSTER_LIST => codec.peering == Peering::External,
+            Code::LOCAL_PREF => codec.peering == Peering::External,
+            Code::ORIGINATOR_ID | Code::CLUSTER_LIST => codec.peering != Peering::Internal,
             Code::AS4_PATH | Code::AS4_AGGREGATOR => codec.four_octet_as, // RFC 6793 §4.1
             Code::TUNNEL_ENCAPSULATION => !codec.tunnels,
             _ => false,

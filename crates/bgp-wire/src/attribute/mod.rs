@@ -191,9 +191,18 @@ impl Attributes {
 
     /// Puts AS numbers in front of AS_PATH (RFC 4271 §5.1.2).
     pub fn prepend(&mut self, asns: &[Asn]) -> Result<(), TooLong> {
+        self.prepend_segment(SegmentKind::Sequence, asns)
+    }
+
+    /// Puts a member AS in front of AS_PATH, as it goes to another member of a confederation (RFC 5065 §4.1).
+    pub fn prepend_member(&mut self, asn: Asn) -> Result<(), TooLong> {
+        self.prepend_segment(SegmentKind::ConfedSequence, &[asn])
+    }
+
+    fn prepend_segment(&mut self, kind: SegmentKind, asns: &[Asn]) -> Result<(), TooLong> {
         let mut path = PathBuilder::default();
         path.bytes.reserve(self.0.len() + 4 * asns.len());
-        path.push(SegmentKind::Sequence, asns.iter().copied());
+        path.push(kind, asns.iter().copied());
         path.extend(self.as_path().segments());
         self.set(AttributeCode::AS_PATH, &path.bytes)
     }
@@ -227,6 +236,22 @@ impl Attributes {
     pub fn aggregator(&self) -> Option<Aggregator> {
         let mut reader = Reader(self.get(AttributeCode::AGGREGATOR)?);
         Some(Aggregator { asn: reader.asn(true).ok()?, address: reader.ipv4().ok()? })
+    }
+
+    /// Sets AGGREGATOR, and ATOMIC_AGGREGATE to say that the paths of the parts are left out.
+    pub fn set_atomic_aggregate(&mut self, by: Aggregator) {
+        self.set_short(AttributeCode::ATOMIC_AGGREGATE, &[]);
+        self.set_short(AttributeCode::AGGREGATOR, [by.asn.0.to_be_bytes(), by.address.octets()].as_flattened());
+    }
+
+    /// Only to Customer (RFC 9234).
+    pub fn only_to_customer(&self) -> Option<Asn> {
+        self.word(AttributeCode::ONLY_TO_CUSTOMER).map(Asn)
+    }
+
+    /// Sets Only to Customer.
+    pub fn set_only_to_customer(&mut self, asn: Asn) {
+        self.set_short(AttributeCode::ONLY_TO_CUSTOMER, &asn.0.to_be_bytes());
     }
 
     /// ORIGINATOR_ID (RFC 4456).

@@ -1,9 +1,10 @@
 //! MRT routing dumps (RFC 6396, with the Add-Path forms of RFC 8050).
 //!
 //! [`Reader`] takes TABLE_DUMP, TABLE_DUMP_V2, BGP4MP and BGP4MP_ET from uncompressed bytes. [`TableWriter`] writes
-//! TABLE_DUMP_V2.
+//! TABLE_DUMP_V2, and [`Session`] BGP4MP_ET.
 
 mod bgp4mp;
+mod log;
 mod read;
 mod table_dump;
 mod write;
@@ -11,6 +12,7 @@ mod write;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
+pub use log::Session;
 pub use read::{Error, Reader};
 pub use write::TableWriter;
 

@@ -11,18 +11,16 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
-use futures_util::{TryStreamExt, stream};
+use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::NotFound;
 use super::model::{self, Failure, MrtQuery, NeighborAction, RouteQuery};
 use crate::config::Prefix;
-use crate::engine::{Effect, Engine, EngineHandle};
+use crate::engine::{Effect, Ending, Engine, EngineHandle, Piece};
 
 pub(super) type Daemon = State<EngineHandle>;
-/// Some bytes of a long answer, and whether they are the last.
-type Piece = anyhow::Result<(Vec<u8>, bool)>;
 pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 
 pub(super) fn router() -> Router<EngineHandle> {
@@ -34,6 +32,8 @@ pub(super) fn router() -> Router<EngineHandle> {
         .route("/v1/explain", get(explain))
         .route("/v1/networks/{*prefix}", put(announce).delete(withdraw))
         .route("/v1/reload", post(reload))
+        .route("/v1/confirm", post(confirm))
+        .route("/v1/stop", post(stop))
         .route("/v1/mrt", get(dump).post(load).delete(unload))
         .fallback(async || failure(StatusCode::NOT_FOUND, "the API has no such route".to_owned()))
 }
@@ -76,21 +76,10 @@ pub(super) fn streamed<S: Send + 'static>(
     state: S,
     piece: fn(&Engine, &mut S) -> Piece,
 ) -> Response {
-    let pieces = stream::try_unfold(Some(state), move |state| {
-        let engine = engine.clone();
-        async move {
-            let Some(mut state) = state else { return Ok(None) };
-            engine
-                .call(move |engine| {
-                    piece(engine, &mut state).map(|(bytes, last)| Some((bytes, (!last).then_some(state))))
-                })
-                .await
-        }
-    });
-    ([(header::CONTENT_TYPE, content_type)], Body::from_stream(pieces)).into_response()
+    ([(header::CONTENT_TYPE, content_type)], Body::from_stream(engine.stream(state, piece))).into_response()
 }
 
-/// The parameters of the routes that take only one each.
+/// The parameters of the routes that take only one or two each.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Parameters {
@@ -98,6 +87,9 @@ struct Parameters {
     target: Option<String>,
     reason: String,
     dry_run: bool,
+    confirm_within: Option<String>,
+    blackhole: bool,
+    graceful: bool,
 }
 
 async fn status(engine: Daemon) -> Answer<model::Status> {
@@ -138,8 +130,8 @@ async fn explain(engine: Daemon, query: Query<Parameters>) -> Answer<model::Expl
     Ok(Json(engine.explain(parse(query.target.as_deref().context("the parameter `target` is missing")?)?).await?))
 }
 
-async fn announce(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
-    Ok(done(engine.call(move |engine| engine.announce(parse::<Prefix>(&prefix)?.0)).await?))
+async fn announce(engine: Daemon, Path(prefix): Path<String>, query: Query<Parameters>) -> Answer<Done> {
+    Ok(done(engine.call(move |engine| engine.announce(parse::<Prefix>(&prefix)?.0, query.blackhole)).await?))
 }
 
 async fn withdraw(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
@@ -147,7 +139,23 @@ async fn withdraw(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
 }
 
 async fn reload(engine: Daemon, query: Query<Parameters>) -> Answer<model::Reload> {
-    Ok(Json(engine.reload(if query.dry_run { Effect::DryRun } else { Effect::Apply }).await?))
+    let trial = query.confirm_within.as_deref().map(crate::config::duration).transpose().map_err(anyhow::Error::msg)?;
+    Ok(Json(
+        engine.reload(if query.dry_run { Effect::DryRun } else { trial.map_or(Effect::Apply, Effect::Try) }).await?,
+    ))
+}
+
+async fn confirm(engine: Daemon) -> Answer<Done> {
+    Ok(done(engine.call(Engine::confirm).await?))
+}
+
+async fn stop(engine: Daemon, query: Query<Parameters>) -> Answer<Done> {
+    Ok(done(
+        engine
+            .endings
+            .send(if query.graceful { Ending::Restart } else { Ending::Clean })
+            .context("it is stopping already")?,
+    ))
 }
 
 async fn dump(State(engine): Daemon) -> Result<Response, Refusal> {

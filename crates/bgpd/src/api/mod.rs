@@ -2,6 +2,7 @@
 
 mod handlers;
 pub(crate) mod model;
+pub(crate) mod services;
 pub(crate) mod te;
 
 use std::fs::{self, Permissions};
@@ -60,7 +61,7 @@ impl Server {
     }
 
     pub(crate) fn serve(self, engine: EngineHandle) -> SocketFile {
-        let router = handlers::router().merge(te::router()).with_state(engine);
+        let router = handlers::router().merge(services::router()).merge(te::router()).with_state(engine);
         if let Some(tcp) = self.tcp {
             tokio::spawn(axum::serve(tcp, router.clone().layer(middleware::from_fn(read_only))).into_future());
         }

@@ -28,6 +28,10 @@ pub(crate) struct Status {
     pub(crate) kernel: Option<KernelStatus>,
     /// All that was received has been decided, and handed to the neighbors and the kernel.
     pub(crate) idle: bool,
+    /// After a graceful restart, it is still waiting for its neighbors' routes.
+    pub(crate) restarting: bool,
+    /// The time left to confirm a reload.
+    pub(crate) rollback_seconds: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,6 +59,13 @@ pub(crate) struct Neighbor {
     pub(crate) advertised: u32,
     pub(crate) import: String,
     pub(crate) export: String,
+    /// What it is to us.
+    pub(crate) role: Option<String>,
+    /// It came from a range or an unnumbered link.
+    pub(crate) dynamic: bool,
+    pub(crate) draining: bool,
+    /// Some of its routes are kept from before its restart.
+    pub(crate) stale: bool,
     pub(crate) last_error: Option<String>,
     pub(crate) session: Option<Session>,
 }
@@ -67,6 +78,10 @@ pub(crate) struct Session {
     pub(crate) four_octet_as: bool,
     pub(crate) extended_messages: bool,
     pub(crate) route_refresh: bool,
+    pub(crate) enhanced_route_refresh: bool,
+    pub(crate) extended_next_hop: bool,
+    pub(crate) graceful_restart: bool,
+    pub(crate) long_lived: bool,
     pub(crate) updates_received: u64,
     pub(crate) updates_sent: u64,
     pub(crate) malformed_updates: u64,
@@ -87,6 +102,7 @@ pub(crate) struct SessionFamily {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum NeighborAction {
     Up,
+    Drain,
     Down,
     Reset,
     Refresh,
@@ -106,6 +122,7 @@ pub(crate) enum PathStatus {
     Alternate,
     Steering,
     Unreachable,
+    Damped,
     Rejected,
 }
 
@@ -119,9 +136,9 @@ pub(crate) enum PathElement {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Path {
-    /// The neighbor's address, or `local`, `connected`, `kernel` or `steering`.
+    /// The neighbor's address, or `local`, `blackhole`, `aggregate`, `connected`, `kernel` or `steering`.
     pub(crate) neighbor: String,
-    /// `ebgp`, `ibgp`, `local` or `mrt`.
+    /// `ebgp`, `ibgp`, `confederation`, `local`, `mrt` or `bmp`.
     pub(crate) source: String,
     pub(crate) best: bool,
     pub(crate) status: PathStatus,
@@ -155,6 +172,23 @@ pub(crate) struct RareAttributes {
     pub(crate) link_local_next_hop: Option<Ipv6Addr>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) atomic_aggregate: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) stale: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) blackhole: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rpki: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) aspa: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) penalty: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) only_to_customer: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) link_bandwidth_bps: Option<f64>,
+    /// The member ASes that it has crossed, which `as_path` leaves out.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) confederation_path: Vec<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) aggregator: Option<Aggregator>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -233,6 +267,7 @@ pub(crate) struct Reload {
     pub(crate) changes: Vec<String>,
     /// The neighbors whose sessions the changes reset.
     pub(crate) resets: Vec<String>,
+    pub(crate) confirm_within_seconds: Option<u64>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -16,6 +16,7 @@ use tokio::runtime::Runtime;
 
 use crate::api::model::Failure;
 
+const STOP_PATIENCE: std::time::Duration = std::time::Duration::from_secs(120);
 const UPLOAD_CHUNK: u64 = 256 * 1024;
 
 pub(super) struct Client {
@@ -75,6 +76,16 @@ impl Client {
             bail!(serde_json::from_str(&text).map_or(text, |failure: Failure| failure.error));
         }
         Ok(body)
+    }
+
+    /// The daemon closes an idle connection only by ending.
+    pub(super) fn wait_until_gone(&self) -> Result<()> {
+        let Ok(mut stream) = std::os::unix::net::UnixStream::connect(&self.socket) else { return Ok(()) };
+        stream.set_read_timeout(Some(STOP_PATIENCE))?;
+        match stream.read(&mut [0]) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => bail!("the daemon is still stopping"),
+            _ => Ok(()),
+        }
     }
 
     fn unreachable(&self, error: &io::Error) -> anyhow::Error {

@@ -3,6 +3,7 @@
 mod client;
 pub(crate) mod files;
 mod render;
+mod services;
 pub(crate) mod table;
 mod te;
 
@@ -57,6 +58,17 @@ enum Command {
         /// Only say what would change, and which sessions would reset
         #[arg(long)]
         dry_run: bool,
+        /// Go back to the present configuration unless `weir confirm` follows within this time
+        #[arg(long, value_name = "TIME", value_parser = config::duration, conflicts_with = "dry_run")]
+        confirm_within: Option<std::time::Duration>,
+    },
+    /// Keep the configuration of the last `reload --confirm-within`
+    Confirm,
+    /// Stop the daemon, and wait until it has
+    Stop {
+        /// For a restart or an upgrade: the kernel keeps our routes, and so do neighbors with graceful-restart
+        #[arg(long)]
+        graceful: bool,
     },
     /// Show the daemon's state
     #[command(subcommand)]
@@ -74,7 +86,12 @@ enum Command {
         action: NeighborCommand,
     },
     /// Originate a prefix until it is withdrawn or the daemon stops
-    Announce { prefix: Prefix },
+    Announce {
+        prefix: Prefix,
+        /// Drop its packets here, and give it the BLACKHOLE community
+        #[arg(long)]
+        blackhole: bool,
+    },
     /// Stop originating a prefix
     Withdraw { prefix: Prefix },
     /// Load routes from an MRT file, or dump them to one
@@ -89,6 +106,10 @@ enum Command {
 enum Show {
     /// Totals of the RIB and the kernel
     Status,
+    /// The RPKI caches
+    Rpki,
+    /// BMP stations and routers, and the MRT archive
+    Monitoring,
     /// All neighbors, or one in full
     Neighbors { address: Option<NeighborKey> },
     /// Accepted paths, the best first
@@ -115,8 +136,10 @@ enum Show {
 
 #[derive(Subcommand)]
 enum NeighborCommand {
-    /// Let it run again
+    /// Let it run again, and end any draining
     Up,
+    /// Move traffic off it in both directions, and leave its session up (RFC 8326)
+    Drain,
     /// Close its session and keep it closed
     Down {
         /// A text for the neighbor's operator
@@ -182,9 +205,15 @@ impl Cli {
         match self.command {
             Command::Run { file, log_level } => crate::daemon::run(&file.config, self.socket, log_level),
             Command::Check(file) => check(&file, &mut output),
-            Command::Reload { dry_run } => {
-                output.answer(client.request(Method::POST, "reload", [("dry_run", dry_run)])?, render::reload)
+            Command::Reload { dry_run, confirm_within } => {
+                let trial = confirm_within.map(|time| humantime::format_duration(time).to_string());
+                let query = [("dry_run", Some(dry_run.to_string())), ("confirm_within", trial)];
+                output.answer(client.request(Method::POST, "reload", query)?, render::reload)
             }
+            Command::Confirm => output.done(client.request(Method::POST, "confirm", ())?),
+            Command::Stop { graceful } => output
+                .done(client.request(Method::POST, "stop", [("graceful", graceful)])?)
+                .and_then(|()| client.wait_until_gone()),
             Command::Te(command) => command.run(&client, &mut output),
             Command::Show(show) => show.run(&client, &mut output),
             Command::Explain { target } => {
@@ -193,6 +222,7 @@ impl Cli {
             Command::Neighbor { address, action } => {
                 let (action, reason) = match action {
                     NeighborCommand::Up => ("up", Vec::new()),
+                    NeighborCommand::Drain => ("drain", Vec::new()),
                     NeighborCommand::Down { reason } => ("down", reason),
                     NeighborCommand::Reset { reason } => ("reset", reason),
                     NeighborCommand::Refresh => ("refresh", Vec::new()),
@@ -200,9 +230,11 @@ impl Cli {
                 let route = format!("neighbors/{}/{action}", address.to_string().replace('%', "%25"));
                 output.done(client.request(Method::POST, &route, [("reason", reason.join(" "))])?)
             }
-            Command::Announce { prefix } => {
-                output.done(client.request(Method::PUT, &format!("networks/{}", prefix.0), ())?)
-            }
+            Command::Announce { prefix, blackhole } => output.done(client.request(
+                Method::PUT,
+                &format!("networks/{}", prefix.0),
+                [("blackhole", blackhole)],
+            )?),
             Command::Withdraw { prefix } => {
                 output.done(client.request(Method::DELETE, &format!("networks/{}", prefix.0), ())?)
             }
@@ -222,6 +254,8 @@ impl Show {
     fn run(self, client: &Client, output: &mut Output) -> Result<()> {
         match self {
             Self::Te(show) => show.run(client, output),
+            Self::Rpki => output.answer(client.get("rpki", ())?, services::caches),
+            Self::Monitoring => output.answer(client.get("monitoring", ())?, services::monitoring),
             Self::Status => output.answer(client.get("status", ())?, render::status),
             Self::Neighbors { address: None } => output.answer(client.get("neighbors", ())?, render::neighbors),
             Self::Neighbors { address: Some(address) } => {

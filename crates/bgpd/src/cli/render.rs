@@ -25,6 +25,8 @@ pub(super) fn status(out: &mut dyn Write, status: Status) -> io::Result<()> {
             ("Kernel", kernel),
             ("Last kernel error", or_blank(status.kernel.and_then(|kernel| kernel.last_error))),
             ("Work", if status.idle { "idle" } else { "converging" }.to_owned()),
+            ("Restart", or_blank(status.restarting.then_some("waiting for the neighbors' routes"))),
+            ("Reload", or_blank(status.rollback_seconds.map(unconfirmed))),
         ],
     )
 }
@@ -33,13 +35,23 @@ fn name(neighbor: &Neighbor) -> String {
     format!("{}{}", neighbor.address, or_blank(neighbor.interface.as_ref().map(|interface| format!("%{interface}"))))
 }
 
+fn state(neighbor: &Neighbor) -> String {
+    let marks = [
+        (true, &*neighbor.state),
+        (neighbor.dynamic, "dynamic"),
+        (neighbor.draining, "draining"),
+        (neighbor.stale, "stale"),
+    ];
+    joined(marks.iter().filter(|(on, _)| *on).map(|(_, mark)| mark), ",")
+}
+
 pub(super) fn neighbors(out: &mut dyn Write, neighbors: Vec<Neighbor>) -> io::Result<()> {
     let headings =
         ["Neighbor", ">AS", "State", ">Since", ">Received", ">Accepted", ">Advertised", "Description", "Last error"];
     let mut table = Table::new(out, &headings);
     for neighbor in neighbors {
         let counts = [neighbor.received, neighbor.accepted, neighbor.advertised].map(|count| count.to_string());
-        let start = [name(&neighbor), neighbor.asn.to_string(), neighbor.state, age(neighbor.since_seconds)];
+        let start = [name(&neighbor), neighbor.asn.to_string(), state(&neighbor), age(neighbor.since_seconds)];
         let end = [neighbor.description, neighbor.last_error.filter(|_| neighbor.session.is_none())].map(or_blank);
         table.row(start.into_iter().chain(counts).chain(end))?;
     }
@@ -52,7 +64,8 @@ pub(super) fn neighbors_in_full(out: &mut dyn Write, neighbors: Vec<Neighbor>) -
         let mut lines = vec![
             ("Neighbor", format!("{}, AS {}", name(neighbor), neighbor.asn)),
             ("Description", or_blank(neighbor.description.as_ref())),
-            ("State", format!("{} for {}", neighbor.state, age(neighbor.since_seconds))),
+            ("State", format!("{} for {}", state(neighbor), age(neighbor.since_seconds))),
+            ("Role", or_blank(neighbor.role.as_ref())),
             ("Policy", format!("import {:?}, export {:?}", neighbor.import, neighbor.export)),
             ("Last error", or_blank(neighbor.last_error.as_ref())),
         ];
@@ -60,6 +73,10 @@ pub(super) fn neighbors_in_full(out: &mut dyn Write, neighbors: Vec<Neighbor>) -
             let capabilities = [
                 (up.four_octet_as, "four-octet AS"),
                 (up.route_refresh, "route refresh"),
+                (up.enhanced_route_refresh, "enhanced route refresh"),
+                (up.extended_next_hop, "IPv6 next hops for IPv4"),
+                (up.graceful_restart, "graceful restart"),
+                (up.long_lived, "long-lived"),
                 (up.extended_messages, "extended messages"),
             ];
             lines.extend([
@@ -98,7 +115,9 @@ fn as_path(path: &Path) -> String {
         PathElement::One(asn) => asn.to_string(),
         PathElement::Set(asns) => format!("{{{}}}", joined(asns, ",")),
     };
-    joined(path.as_path.iter().map(element), " ")
+    let members =
+        Some(&path.rare.confederation_path).filter(|it| !it.is_empty()).map(|it| format!("({})", joined(it, " ")));
+    joined(members.into_iter().chain(path.as_path.iter().map(element)), " ")
 }
 
 /// Reads the listing as it arrives, a route to a line.
@@ -120,12 +139,14 @@ pub(super) fn routes(out: &mut dyn Write, body: impl BufRead, rejected: bool) ->
                 PathStatus::Alternate => "",
                 PathStatus::Steering => "steering",
                 PathStatus::Unreachable => "unreachable",
+                PathStatus::Damped => "damped",
                 PathStatus::Rejected => "rejected",
             };
+            let marks = [(true, status), (path.rare.stale, "stale"), (path.rare.blackhole, "blackhole")];
+            let status = joined(marks.iter().filter(|(on, mark)| *on && !mark.is_empty()).map(|(_, mark)| mark), ",");
             let (next_hop, as_path) = (or_blank(path.next_hop), as_path(&path));
             let (local_pref, med) = (or_blank(path.local_pref), or_blank(path.med));
-            let cells =
-                [prefix.to_string(), status.to_owned(), path.neighbor, next_hop, local_pref, med, path.origin, as_path];
+            let cells = [prefix.to_string(), status, path.neighbor, next_hop, local_pref, med, path.origin, as_path];
             table
                 .row(cells.into_iter().chain(path.import.map(|why| why.trim_start_matches("rejected: ").to_owned())))?;
         }
@@ -186,6 +207,20 @@ fn path_in_full(out: &mut dyn Write, path: &Path) -> io::Result<()> {
             ("Aggregator", or_blank(rare.aggregator.as_ref().map(|by| format!("AS {}, {}", by.asn, by.address)))),
             ("Atomic aggregate", or_blank(rare.atomic_aggregate.then_some("yes"))),
             ("Originator", or_blank(rare.originator_id)),
+            (
+                "RPKI",
+                or_blank(
+                    rare.rpki
+                        .as_ref()
+                        .zip(rare.aspa.as_ref())
+                        .map(|(origin, path)| format!("origin {origin}, ASPA {path}")),
+                ),
+            ),
+            ("Only to customer", or_blank(rare.only_to_customer.map(|asn| format!("marked by AS {asn}")))),
+            ("Link bandwidth", or_blank(rare.link_bandwidth_bps.map(te::Bps))),
+            ("Flap penalty", or_blank(rare.penalty)),
+            ("Stale", or_blank(rare.stale.then_some("kept until the neighbor announces it again or its time is up"))),
+            ("Blackhole", or_blank(rare.blackhole.then_some("packets are dropped here"))),
             ("Cluster list", joined(&rare.cluster_list, " ")),
             ("Other", joined(other, ", ")),
         ],
@@ -205,7 +240,12 @@ fn kernel_route(route: &KernelRoute) -> String {
 
 pub(super) fn reload(out: &mut dyn Write, reload: Reload) -> io::Result<()> {
     let changes = if reload.changes.is_empty() { "nothing has changed".to_owned() } else { reload.changes.join("\n") };
-    writeln!(out, "{changes}")
+    writeln!(out, "{changes}")?;
+    reload.confirm_within_seconds.into_iter().try_for_each(|seconds| writeln!(out, "{}", unconfirmed(seconds)))
+}
+
+fn unconfirmed(seconds: u64) -> String {
+    format!("it is rolled back in {} without `weir confirm`", age(seconds))
 }
 
 pub(super) fn mrt_load(out: &mut dyn Write, load: MrtLoad) -> io::Result<()> {

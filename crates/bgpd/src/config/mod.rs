@@ -6,7 +6,10 @@
 mod fault;
 mod kernel;
 mod neighbor;
+mod options;
 mod policy;
+mod prefix_file;
+mod services;
 mod te;
 #[cfg(test)]
 mod tests;
@@ -22,11 +25,11 @@ use anyhow::{Result, anyhow};
 use fault::{Checked, Fault, require};
 use ipnet::IpNet;
 pub(crate) use kernel::{Kernel, Redistribute, protocol_name};
-pub(crate) use neighbor::{Neighbor, NeighborKey, Transport};
-use rib::policy::PrefixRange;
+pub(crate) use neighbor::{Neighbor, NeighborKey, Range, Transport};
 use serde::Deserialize;
+pub(crate) use services::{Archive, BmpIn, Cache, Station};
 use toml::Spanned;
-pub(crate) use values::{Addresses, Prefix};
+pub(crate) use values::{Addresses, Prefix, duration};
 use values::{AsNumber, Text};
 
 pub(crate) const DEFAULT_PATH: &str = "/etc/weir/weir.toml";
@@ -44,6 +47,12 @@ pub(crate) struct Config {
     pub(crate) kernel: Kernel,
     pub(crate) redistribute: Vec<Redistribute>,
     pub(crate) neighbors: BTreeMap<NeighborKey, Neighbor>,
+    pub(crate) ranges: Vec<Range>,
+    pub(crate) blackholes: BTreeSet<IpNet>,
+    pub(crate) caches: BTreeSet<Cache>,
+    pub(crate) stations: BTreeSet<Station>,
+    pub(crate) bmp_in: Option<BmpIn>,
+    pub(crate) archive: Option<Archive>,
     pub(crate) te: Te,
 }
 
@@ -68,6 +77,22 @@ struct Decision {
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Confederation {
+    id: Spanned<AsNumber>,
+    members: Vec<AsNumber>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct Aggregate {
+    prefix: Text<Prefix>,
+    #[serde(default)]
+    summary_only: bool,
+    discard: Option<bool>,
+}
+
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct File {
     asn: AsNumber,
@@ -77,6 +102,17 @@ struct File {
     state_dir: Option<PathBuf>,
     #[serde(default)]
     networks: Vec<Text<Prefix>>,
+    #[serde(default)]
+    blackholes: Vec<Text<Prefix>>,
+    #[serde(default)]
+    aggregate: Vec<Aggregate>,
+    confederation: Option<Confederation>,
+    #[serde(default)]
+    rpki: Vec<services::CacheSection>,
+    #[serde(default)]
+    bmp: Vec<services::StationSection>,
+    bmp_in: Option<Spanned<services::BmpInSection>>,
+    mrt: Option<Spanned<services::ArchiveSection>>,
     #[serde(default)]
     api: Api,
     #[serde(default)]
@@ -90,7 +126,7 @@ struct File {
     #[serde(default)]
     neighbor: Vec<Spanned<neighbor::Section>>,
     #[serde(default)]
-    prefix_set: BTreeMap<String, Vec<Text<PrefixRange>>>,
+    prefix_set: BTreeMap<String, policy::SetSection>,
     #[serde(default)]
     policy: BTreeMap<Spanned<String>, Vec<Spanned<policy::TermSection>>>,
     #[serde(default)]
@@ -106,39 +142,72 @@ impl Config {
     }
 
     fn parse(path: &Path, source: &str) -> Result<Self> {
-        let checked = toml::from_str(source).map_err(Fault::from).and_then(Self::check);
+        let checked = toml::from_str(source)
+            .map_err(Fault::from)
+            .and_then(|file| Self::check(file, path.parent().unwrap_or(path)));
         checked.map_err(|fault| anyhow!(fault.render(path, source)))
     }
 
-    fn check(file: File) -> Checked<Self> {
+    /// Other files are named relative to `directory`.
+    fn check(file: File, directory: &Path) -> Checked<Self> {
         let router_id = *file.router_id.get_ref();
         require(!router_id.is_unspecified(), &file.router_id, "the router ID may not be 0.0.0.0")?;
+        let confederation = file.confederation.as_ref().map(|it| it.id.get_ref().0);
+        let mut members: Vec<_> = file.confederation.iter().flat_map(|it| &it.members).map(|number| number.0).collect();
+        members.retain(|&member| member != file.asn.0);
+        if let Some(Confederation { id, .. }) = &file.confederation {
+            require(!members.contains(&id.get_ref().0), id, "the identifier cannot be another member's AS")?;
+        }
+        let aggregate = |it: &Aggregate| rib::Aggregate {
+            prefix: it.prefix.0.0,
+            summary_only: it.summary_only,
+            discard: it.discard.unwrap_or(true),
+        };
         let settings = rib::Settings {
             asn: file.asn.0,
             router_id,
             cluster_id: file.cluster_id.unwrap_or(router_id),
             always_compare_med: file.decision.always_compare_med,
             max_paths: file.decision.max_paths.map_or(1, |paths| paths.get().into()),
-            marker: file.te.marker(file.asn.0),
+            marker: file.te.marker(confederation.unwrap_or(file.asn.0)),
+            confederation,
+            aggregates: file.aggregate.iter().map(aggregate).collect(),
         };
-        let policies = policy::Policies::check(file.prefix_set, file.policy)?;
-        let neighbors = neighbor::check_all(&file.neighbor, &file.group, &settings, &policies)?;
+        let policies = policy::Policies::check(directory, settings.public_asn(), file.prefix_set, file.policy)?;
+        let surroundings = neighbor::Surroundings { settings: &settings, members: &members, policies: &policies };
+        let (mut neighbors, mut ranges) = neighbor::check_all(&file.neighbor, &file.group, &surroundings)?;
+        let (kernel, te) = (file.kernel.check()?, file.te.check(&file.link, file.flow.as_ref(), &neighbors)?);
+        // Steering must end with the daemon, so no session that may carry it offers graceful restart.
+        let all = neighbors.values_mut().chain(ranges.iter_mut().map(|range| &mut range.neighbor));
+        all.filter(|neighbor| te.steers_over_ibgp() && neighbor.relation.is_internal())
+            .for_each(|it| it.session.restart = None);
         let everywhere = [(Ipv4Addr::UNSPECIFIED, BGP_PORT).into(), (Ipv6Addr::UNSPECIFIED, BGP_PORT).into()];
         Ok(Self {
             listen: file.listen.unwrap_or(everywhere.into()),
             state_dir: file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into()),
             networks: file.networks.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
             api: file.api,
-            kernel: file.kernel.check()?,
+            bmp_in: file.bmp_in.as_ref().map(|it| BmpIn::check(it, kernel.install, &policies)).transpose()?,
+            kernel,
             redistribute: file
                 .redistribute
                 .iter()
                 .map(|each| Redistribute::check(each, &policies))
                 .collect::<Checked<_>>()?,
-            te: file.te.check(&file.link, file.flow.as_ref(), &neighbors)?,
+            te,
+            ranges,
+            blackholes: file.blackholes.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
+            caches: file.rpki.into_iter().map(Cache::from).collect(),
+            stations: file.bmp.into_iter().map(Station::from).collect(),
+            archive: file.mrt.as_ref().map(Archive::check).transpose()?,
             neighbors,
             settings,
         })
+    }
+
+    /// The settings of every neighbor and every range.
+    pub(crate) fn all_neighbors(&self) -> impl Iterator<Item = &Neighbor> {
+        self.neighbors.values().chain(self.ranges.iter().map(|range| &range.neighbor))
     }
 
     /// The keys that differ and cannot change in a running daemon.

@@ -8,16 +8,18 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_wire::Family;
+use bgp_wire::{Asn, Family, Peering, Role};
+use ipnet::IpNet;
 use rib::policy::{Action, Policy};
-use rib::{PrefixLimit, Relation, SendPaths, Tally};
+use rib::{Exterior, Import, PrefixLimit, Relation, SendPaths, Tally};
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::BGP_PORT;
 use super::fault::{Checked, Fault, require};
+use super::options::{Dampening, GracefulRestart, PeerAs, RoleName, Switch, Times};
 use super::policy::{Direction, Policies};
-use super::values::{AsNumber, Hops, List, Scalar, ShortOrLong, Time};
+use super::values::{AsNumber, Hops, List, Prefix, Scalar, ShortOrLong, Text, Time};
 
 /// RFC 4271 §10.
 const DEFAULT_HOLD_TIME: Duration = Duration::from_secs(90);
@@ -25,6 +27,8 @@ const DEFAULT_HOLD_TIME: Duration = Duration::from_secs(90);
 const DEFAULT_CONNECT_RETRY: Duration = Duration::from_secs(5);
 /// `TCP_MD5SIG_MAXKEYLEN`.
 const MAX_PASSWORD_LEN: usize = 80;
+const DEFAULT_MAX_NEIGHBORS: u32 = 1000;
+const LINK_LOCAL: IpNet = IpNet::new_assert(IpAddr::V6(std::net::Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 10);
 
 /// What tells neighbors apart, written `192.0.2.1` or `fe80::1%eth0`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,14 +102,44 @@ pub(crate) struct Neighbor {
     pub(crate) relation: Relation,
     pub(crate) transport: Transport,
     pub(crate) session: session::Config,
-    pub(crate) import: Arc<Policy>,
+    /// What the neighbor is to us.
+    pub(crate) role: Option<Role>,
+    /// Less what only a session can tell.
+    pub(crate) import: Import,
     pub(crate) export: Arc<Policy>,
-    pub(crate) allow_as_sets: bool,
+    pub(crate) exterior: Exterior,
+    pub(crate) as_override: bool,
+    pub(crate) default_originate: bool,
+    /// How long its routes stay after it is back from a restart, if it sends no End-of-RIB.
+    pub(crate) stale_time: Duration,
     pub(crate) next_hop_self: bool,
     pub(crate) send_paths: SendPaths,
-    pub(crate) limit: Option<PrefixLimit>,
     /// How long the neighbor stays down after passing its limit; `None` is until the operator says.
     pub(crate) limit_restart: Option<Duration>,
+}
+
+/// Addresses from which anyone may become a neighbor.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Range {
+    pub(crate) prefix: IpNet,
+    /// For an unnumbered link, whose neighbors are found by their router advertisements.
+    pub(crate) interface: Option<Arc<str>>,
+    pub(crate) most: u32,
+    pub(crate) neighbor: Neighbor,
+}
+
+impl Range {
+    pub(crate) fn has(&self, key: &NeighborKey) -> bool {
+        self.prefix.contains(&key.address) && self.interface == key.interface
+    }
+}
+
+/// What a neighbor's settings depend on.
+pub(super) struct Surroundings<'a> {
+    pub(super) settings: &'a rib::Settings,
+    /// The other member ASes of our confederation.
+    pub(super) members: &'a [Asn],
+    pub(super) policies: &'a Policies,
 }
 
 impl Neighbor {
@@ -116,7 +150,7 @@ impl Neighbor {
 
     /// An external neighbor on a shared link.
     pub(crate) fn is_direct(&self) -> bool {
-        self.relation == Relation::External && self.transport.hops == 1
+        self.relation.is_external() && self.transport.hops == 1
     }
 }
 
@@ -139,7 +173,10 @@ macro_rules! section {
 
 section! {
     address: Spanned<IpAddr>,
-    asn: AsNumber,
+    range: Spanned<Text<Prefix>>,
+    max_neighbors: NonZeroU32,
+    asn: PeerAs,
+    local_as: Spanned<AsNumber>,
     group: Spanned<String>,
     description: String,
     enabled: bool,
@@ -161,6 +198,18 @@ section! {
     export: Spanned<String>,
     next_hop_self: bool,
     route_reflector_client: Spanned<bool>,
+    route_server_client: Spanned<bool>,
+    role: Spanned<RoleName>,
+    require_role: Spanned<bool>,
+    check_first_as: Spanned<bool>,
+    allowas_in: Times,
+    as_override: Spanned<bool>,
+    remove_private_as: Spanned<bool>,
+    default_originate: bool,
+    extended_next_hop: bool,
+    link_bandwidth: bool,
+    graceful_restart: Spanned<Switch<GracefulRestart>>,
+    dampening: Spanned<Switch<Dampening>>,
     allow_as_sets: bool,
     max_prefixes: ShortOrLong<NonZeroU32, MaxPrefixes>,
 }
@@ -216,81 +265,166 @@ enum Count {
 pub(super) fn check_all(
     sections: &[Spanned<Section>],
     groups: &BTreeMap<String, Section>,
-    settings: &rib::Settings,
-    policies: &Policies,
-) -> Checked<BTreeMap<NeighborKey, Neighbor>> {
+    surroundings: &Surroundings<'_>,
+) -> Checked<(BTreeMap<NeighborKey, Neighbor>, Vec<Range>)> {
     for group in groups.values() {
         group.address.iter().try_for_each(|address| require(false, address, "a group has no address"))?;
+        group.range.iter().try_for_each(|range| require(false, range, "a group has no range"))?;
         group.group.iter().try_for_each(|name| require(false, name, "a group cannot be in another group"))?;
-        [&group.import, &group.export]
-            .into_iter()
-            .try_for_each(|name| policies.find(name.as_ref(), Action::Reject, Direction::Export).map(drop))?;
+        surroundings.policies.find(group.import.as_ref(), Action::Reject, Direction::Import)?;
+        surroundings.policies.find(group.export.as_ref(), Action::Reject, Direction::Export)?;
     }
-    let (mut neighbors, no_group) = (BTreeMap::<NeighborKey, Neighbor>::new(), Section::default());
+    let (mut neighbors, mut ranges, no_group) = (BTreeMap::new(), Vec::<Range>::new(), Section::default());
+    // The kernel keeps MD5 keys by address alone, and gives a range's key to every address within it.
+    let mut passwords: Vec<(IpNet, Option<Password>)> = Vec::new();
     for place in sections {
         let find = |name: &Spanned<String>| {
             groups.get(name.get_ref()).ok_or_else(|| Fault::unknown("group", name, groups.keys().map(String::as_str)))
         };
         let section = place.get_ref().over(place.get_ref().group.as_ref().map(find).transpose()?.unwrap_or(&no_group));
-        let address = section.address.as_ref().ok_or_else(|| Fault::at(place, "this neighbor needs an `address`"))?;
-        let (key, neighbor) = (section.key(address)?, section.check(address, settings, policies)?);
-        for (other_key, other) in neighbors.range(NeighborKey { interface: None, ..key }..) {
-            if other_key.address != key.address {
-                break;
-            }
-            require(*other_key != key, address, "there is another neighbor with this address")?;
-            let same = other.transport.password == neighbor.transport.password;
-            require(
-                same,
-                address,
-                "neighbors with one address must have one password: the kernel keeps them by address",
-            )?;
-        }
-        neighbors.insert(key, neighbor);
+        let (addresses, interface) = section.addresses(place)?;
+        let neighbor = section.check(&addresses, surroundings)?;
+        let (prefix, password) = (*addresses.get_ref(), neighbor.transport.password.clone());
+        let clashes =
+            |(other, theirs): &(IpNet, Option<Password>)| match (other.contains(&prefix), prefix.contains(other)) {
+                (true, true) => *theirs != password,
+                (true, false) => theirs.is_some() && password.is_none(),
+                (false, within) => within && password.is_some() && theirs.is_none(),
+            };
+        require(
+            !passwords.iter().any(clashes),
+            &addresses,
+            "this overlaps a neighbor whose password the kernel could not keep apart",
+        )?;
+        passwords.push((prefix, password));
+        let fresh = if section.address.is_some() {
+            neighbors.insert(NeighborKey { address: prefix.addr(), interface }, neighbor).is_none()
+        } else {
+            let fresh = ranges.iter().all(|other| (other.prefix, &other.interface) != (prefix, &interface));
+            ranges.push(Range {
+                prefix,
+                interface,
+                most: section.max_neighbors.map_or(DEFAULT_MAX_NEIGHBORS, NonZeroU32::get),
+                neighbor,
+            });
+            fresh
+        };
+        require(fresh, &addresses, "there is another neighbor with this address")?;
     }
-    Ok(neighbors)
+    // The first range that has an address is then the narrowest.
+    ranges.sort_by_key(|range| (std::cmp::Reverse(range.prefix.prefix_len()), range.prefix, range.interface.clone()));
+    Ok((neighbors, ranges))
+}
+
+/// What a key that is `true`, `false` or a table stands for.
+fn switched<T: Clone + Default, U>(
+    key: &Option<Spanned<Switch<T>>>,
+    check: fn(&T) -> Result<U, &'static str>,
+) -> Checked<Option<U>> {
+    let checked =
+        |key: &Spanned<Switch<T>>| Some(check(&key.get_ref().table()?).map_err(|cause| Fault::at(key, cause)));
+    key.as_ref().and_then(checked).transpose()
+}
+
+/// A switch that is on, and so where to point if it may not be.
+fn on(key: &Option<Spanned<bool>>) -> Option<&Spanned<bool>> {
+    key.as_ref().filter(|key| *key.get_ref())
 }
 
 impl Section {
-    fn key(&self, place: &Spanned<IpAddr>) -> Checked<NeighborKey> {
-        let address = place.get_ref().to_canonical();
-        require(!address.is_unspecified() && !address.is_multicast(), place, "no host can have this address")?;
-        let link_local = matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+    /// Where the neighbor is: at an address, within a range, or on an unnumbered link.
+    fn addresses(&self, place: &Spanned<Self>) -> Checked<(Spanned<IpNet>, Option<Arc<str>>)> {
+        let addresses = match (&self.address, &self.range, &self.interface) {
+            (Some(address), None, _) => {
+                let host = address.get_ref().to_canonical();
+                require(!host.is_unspecified() && !host.is_multicast(), address, "no host can have this address")?;
+                require(place.get_ref().max_neighbors.is_none(), address, "`max-neighbors` goes only with a range")?;
+                Spanned::new(address.span(), host.into())
+            }
+            (None, Some(range), _) => Spanned::new(range.span(), range.get_ref().0.0),
+            (None, None, Some(interface)) => Spanned::new(interface.span(), LINK_LOCAL),
+            (Some(_), Some(range), _) => return Err(Fault::at(range, "give either an `address` or a `range`")),
+            (None, None, None) => {
+                return Err(Fault::at(place, "this neighbor needs an `address`, a `range` or an `interface`"));
+            }
+        };
+        let link_local = LINK_LOCAL.contains(addresses.get_ref());
         match &self.interface {
-            Some(name) => require(link_local, name, "`interface` goes only with an IPv6 link-local address")?,
-            None => require(!link_local, place, "a link-local neighbor needs an `interface`")?,
+            Some(name) => require(link_local, name, "`interface` goes only with an IPv6 link-local address, or alone")?,
+            None => require(!link_local, &addresses, "a link-local neighbor needs an `interface`")?,
         }
-        Ok(NeighborKey { address, interface: self.interface.as_ref().map(|name| name.get_ref().as_str().into()) })
+        Ok((addresses, self.interface.as_ref().map(|name| name.get_ref().as_str().into())))
     }
 
-    fn check(&self, address: &Spanned<IpAddr>, settings: &rib::Settings, policies: &Policies) -> Checked<Neighbor> {
-        let session = self.session(address, settings)?;
-        let internal = session.peer_asn == settings.asn;
-        let client = self.route_reflector_client.as_ref().filter(|client| *client.get_ref());
+    fn relation(&self, peer_asn: Asn, surroundings: &Surroundings<'_>) -> Checked<Relation> {
+        let (internal, member) = (peer_asn == surroundings.settings.asn, surroundings.members.contains(&peer_asn));
+        let client = on(&self.route_reflector_client);
         client.iter().try_for_each(|key| require(internal, key, "only a neighbor in our own AS can be a client"))?;
-        let by_default = if internal { Action::Accept } else { Action::Reject }; // RFC 8212
+        let switches = [&self.route_server_client, &self.check_first_as, &self.as_override, &self.remove_private_as];
+        let exterior = switches.into_iter().filter_map(on).map(Spanned::span);
+        for span in exterior.chain(self.local_as.iter().map(Spanned::span)).chain(self.role.iter().map(Spanned::span)) {
+            require(!internal && !member, &Spanned::new(span, ()), "this is only for a neighbor outside our AS")?;
+        }
+        on(&self.require_role).iter().try_for_each(|key| require(self.role.is_some(), key, "this needs a `role`"))?;
+        Ok(match () {
+            _ if member => Relation::Member,
+            _ if client.is_some() => Relation::Client,
+            _ if internal => Relation::Internal,
+            _ if on(&self.route_server_client).is_some() => Relation::ServerClient,
+            _ => Relation::External,
+        })
+    }
+
+    fn check(&self, addresses: &Spanned<IpNet>, surroundings: &Surroundings<'_>) -> Checked<Neighbor> {
+        let Surroundings { settings, policies, .. } = surroundings;
+        let peer_asn = match self.asn.ok_or_else(|| Fault::at(addresses, "this neighbor needs an `asn`"))? {
+            PeerAs::Number(asn) => asn,
+            PeerAs::External => session::Config::ANY_EXTERNAL,
+            PeerAs::Internal => settings.asn,
+        };
+        let relation = self.relation(peer_asn, surroundings)?;
+        let session = self.session(addresses.get_ref().addr(), peer_asn, relation, settings)?;
+        let clash = relation.is_external() && [session.local_asn, settings.public_asn()].contains(&peer_asn);
+        require(!clash, addresses, "this neighbor's AS is the one that we show to it")?;
+        let by_default = if relation.is_internal() { Action::Accept } else { Action::Reject }; // RFC 8212
         let max_prefixes = self.max_prefixes.as_ref().map(|either| match *either {
             ShortOrLong::Short(limit) => MaxPrefixes { limit, restart: None, count: Count::Received },
             ShortOrLong::Long(table) => table,
         });
         let tally = |count| if count == Count::Received { Tally::Received } else { Tally::Accepted };
+        let local_as = self.local_as.as_ref().map(|number| number.get_ref().0);
+        let import = Import {
+            allow_as_sets: self.allow_as_sets.unwrap_or(false),
+            allow_own_as: self.allowas_in.map_or(0, |times| times.0),
+            local_as,
+            check_first_as: on(&self.check_first_as).is_some(),
+            role: session.role,
+            limit: max_prefixes.map(|max| PrefixLimit { limit: max.limit.get(), tally: tally(max.count) }),
+            damping: switched(&self.dampening, Dampening::check)?,
+            heed_bandwidth: self.link_bandwidth.unwrap_or(false),
+            ..Import::with_policy(policies.find(self.import.as_ref(), by_default, Direction::Import)?)
+        };
         Ok(Neighbor {
             description: self.description.clone(),
             enabled: self.enabled.unwrap_or(true),
-            relation: match (internal, client) {
-                (false, _) => Relation::External,
-                (true, None) => Relation::Internal,
-                (true, Some(_)) => Relation::Client,
-            },
-            transport: self.transport(address.get_ref().to_canonical(), internal)?,
-            session,
-            import: policies.find(self.import.as_ref(), by_default, Direction::Import)?,
+            relation,
+            transport: self.transport(addresses.get_ref().addr(), relation.is_internal())?,
+            role: session.role.map(Role::counterpart),
+            import,
             export: policies.find(self.export.as_ref(), by_default, Direction::Export)?,
-            allow_as_sets: self.allow_as_sets.unwrap_or(false),
+            exterior: Exterior {
+                role: session.role,
+                local_as,
+                overridden_as: None,
+                remove_private_as: on(&self.remove_private_as).is_some(),
+            },
+            as_override: on(&self.as_override).is_some(),
+            default_originate: self.default_originate.unwrap_or(false),
+            stale_time: switched(&self.graceful_restart, |it| Ok(it.stale_time()))?.unwrap_or_default(),
             next_hop_self: self.next_hop_self.unwrap_or(false),
             send_paths: self.add_path.and_then(|add_path| add_path.send.0).unwrap_or(SendPaths::All),
-            limit: max_prefixes.map(|max| PrefixLimit { limit: max.limit.get(), tally: tally(max.count) }),
             limit_restart: max_prefixes.and_then(|max| max.restart).map(|time| time.0),
+            session,
         })
     }
 
@@ -317,8 +451,18 @@ impl Section {
         })
     }
 
-    fn session(&self, address: &Spanned<IpAddr>, settings: &rib::Settings) -> Checked<session::Config> {
-        let peer_asn = self.asn.ok_or_else(|| Fault::at(address, "this neighbor needs an `asn`"))?.0;
+    fn session(
+        &self,
+        address: IpAddr,
+        peer_asn: Asn,
+        relation: Relation,
+        settings: &rib::Settings,
+    ) -> Checked<session::Config> {
+        let (local_asn, peering) = match relation {
+            Relation::Internal | Relation::Client => (settings.asn, Peering::Internal),
+            Relation::Member => (settings.asn, Peering::Confederation),
+            _ => (self.local_as.as_ref().map_or(settings.public_asn(), |number| number.get_ref().0), Peering::External),
+        };
         let time = |place: &Option<Spanned<Time>>, holds: &dyn Fn(Duration) -> bool, otherwise| {
             let given = place.as_ref().map(|place| (place, place.get_ref().0));
             given.map(|(place, time)| require(holds(time), place, otherwise).map(|()| time)).transpose()
@@ -331,32 +475,40 @@ impl Section {
         let connect_retry = time(&self.connect_retry, &|time| time.as_millis() >= 100, "the least is \"100ms\"")?;
         if let Some(key) = self.four_octet_as.as_ref().filter(|key| !key.get_ref()) {
             require(
-                settings.asn.max(peer_asn).0 <= u16::MAX.into(),
+                local_asn.max(peer_asn).0 <= u16::MAX.into(),
                 key,
                 "an AS number of this session needs four octets",
             )?;
         }
         let mut families = match &self.families {
             Some(names) => names.0.iter().map(|&name| rib::FAMILIES[name as usize]).collect(),
-            None => vec![Family::unicast(address.get_ref().to_canonical())],
+            // An unnumbered link has no family of its own.
+            None if self.address.is_none() && self.range.is_none() => rib::FAMILIES.to_vec(),
+            None => vec![Family::unicast(address)],
         };
         families.sort();
         families.dedup();
         let add_path = self.add_path.unwrap_or_default();
         Ok(session::Config {
-            local_asn: settings.asn,
+            local_asn,
+            peering,
             router_id: settings.router_id,
             peer_asn,
             hold_time: hold_time.as_secs() as u16,
             send_hold_time,
             connect_retry: connect_retry.unwrap_or(DEFAULT_CONNECT_RETRY),
-            passive: self.passive.unwrap_or(false),
+            passive: self.passive.unwrap_or(false) || self.range.is_some(),
+            extended_next_hop: families.contains(&Family::IPV4_UNICAST)
+                && self.extended_next_hop.unwrap_or(address.is_ipv6()),
+            role: self.role.as_ref().map(|name| Role::from(*name.get_ref()).counterpart()),
+            require_role: on(&self.require_role).is_some(),
+            restart: switched(&self.graceful_restart, GracefulRestart::offer)?,
             families,
             add_path_receive: add_path.receive,
             add_path_send: add_path.send.0.is_some(),
             four_octet_as: self.four_octet_as.as_ref().is_none_or(|key| *key.get_ref()),
             extended_messages: self.extended_messages.unwrap_or(true),
-            tunnels: peer_asn == settings.asn, // RFC 9012 §11
+            tunnels: relation.is_internal(), // RFC 9012 §11
         })
     }
 }

@@ -1,10 +1,12 @@
 //! `[[policy.NAME]]` and `[prefix-set]`.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
-use bgp_wire::{Community, CommunityKind, ExtendedCommunity, Ipv6ExtendedCommunity, LargeCommunity, Origin};
+use bgp_wire::{Asn, Community, CommunityKind, ExtendedCommunity, Ipv6ExtendedCommunity, LargeCommunity, Origin};
+use rib::Validity;
 use rib::policy::{
     Action, AsPathPattern, CommunityEdit, CommunityEdits, CommunityMatch, CommunityPattern, Conditions, Edits,
     NextHopAction, Policy, PrefixRange, PrefixSet, Term,
@@ -13,7 +15,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::fault::{Checked, Fault, require};
-use super::values::{Addresses, AsNumber, List, Text};
+use super::values::{Addresses, AsNumber, List, ListOrTable, Rate, Text};
 
 type Patterns<C> = List<Text<CommunityPattern<C>>>;
 
@@ -42,6 +44,24 @@ enum OriginName {
     Incomplete,
 }
 
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum ValidityName {
+    Valid,
+    Invalid,
+    #[serde(alias = "not-found")]
+    Unknown,
+}
+
+/// A set's ranges, or `{ file = "..." }`.
+pub(super) type SetSection = Spanned<ListOrTable<Vec<Text<PrefixRange>>, SetFile>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SetFile {
+    file: PathBuf,
+}
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct Match {
@@ -54,6 +74,8 @@ struct Match {
     large_community: Patterns<LargeCommunity>,
     next_hop: List<Text<Addresses>>,
     origin: List<OriginName>,
+    rpki: List<ValidityName>,
+    aspa: List<ValidityName>,
 }
 
 #[derive(Default, Deserialize)]
@@ -61,6 +83,8 @@ struct Match {
 struct Set {
     local_pref: Option<u32>,
     med: Option<u32>,
+    blackhole: bool,
+    link_bandwidth: Option<Rate>,
     prepend: Vec<AsNumber>,
     next_hop: List<Text<NextHopName>>,
     add_community: List<Text<Community>>,
@@ -101,16 +125,24 @@ pub(super) struct Policies(BTreeMap<String, Arc<Policy>>);
 
 impl Policies {
     pub(super) fn check(
-        sets: BTreeMap<String, Vec<Text<PrefixRange>>>,
+        directory: &Path,
+        our_as: Asn,
+        sets: BTreeMap<String, SetSection>,
         sections: BTreeMap<Spanned<String>, Vec<Spanned<TermSection>>>,
     ) -> Checked<Self> {
-        let set = |ranges: Vec<Text<PrefixRange>>| Arc::new(ranges.into_iter().map(|range| range.0).collect());
-        let sets = sets.into_iter().map(|(name, ranges)| (name, set(ranges))).collect();
+        let set = |place: &SetSection| match place.get_ref() {
+            ListOrTable::List(ranges) => Ok(ranges.iter().map(|range| range.0.clone()).collect()),
+            ListOrTable::Table(SetFile { file }) => {
+                super::prefix_file::read(&directory.join(file)).map_err(|cause| Fault::at(place, format!("{cause:#}")))
+            }
+        };
+        let sets =
+            sets.iter().map(|(name, place)| Ok((name.clone(), Arc::new(set(place)?)))).collect::<Checked<_>>()?;
         let fixed = [Action::Accept, Action::Reject].map(Policy::fixed);
         let mut policies: BTreeMap<_, _> = fixed.map(|policy| (policy.name.to_string(), Arc::new(policy))).into();
         for (name, terms) in sections {
             require(!policies.contains_key(name.get_ref()), &name, "this policy is built in; choose another name")?;
-            let terms = terms.into_iter().map(|section| term(section, &sets)).collect::<Checked<_>>()?;
+            let terms = terms.into_iter().map(|section| term(section, our_as, &sets)).collect::<Checked<_>>()?;
             policies.insert(name.get_ref().clone(), Arc::new(Policy { name: name.into_inner().into(), terms }));
         }
         Ok(Self(policies))
@@ -128,15 +160,22 @@ impl Policies {
         let mut next_hops = policy.terms.iter().flat_map(|term| &term.edits.next_hops);
         let suits = direction == Direction::Export || next_hops.all(|set| matches!(set, NextHopAction::Address(_)));
         require(suits, name, "this policy sets the next hop to \"self\" or \"unchanged\", which only export can do")?;
+        let for_import =
+            policy.asks_origin() || policy.asks_aspa() || policy.terms.iter().any(|term| term.edits.blackhole);
+        require(
+            direction == Direction::Import || !for_import,
+            name,
+            "this policy uses `rpki`, `aspa` or `blackhole`, which only import can do",
+        )?;
         Ok(policy.clone())
     }
 }
 
-fn term(section: Spanned<TermSection>, sets: &BTreeMap<String, Arc<PrefixSet>>) -> Checked<Term> {
+fn term(section: Spanned<TermSection>, our_as: Asn, sets: &BTreeMap<String, Arc<PrefixSet>>) -> Checked<Term> {
     let place = Spanned::new(section.span(), ());
     let TermSection { conditions, set, action } = section.into_inner();
     let action = action.map(|name| if matches!(name, ActionName::Accept) { Action::Accept } else { Action::Reject });
-    let term = Term { conditions: conditions.check(sets)?, edits: set.into_edits(), action };
+    let term = Term { conditions: conditions.check(sets)?, edits: set.into_edits(our_as), action };
     require(
         term.action.is_some() || term.edits != Edits::default(),
         &place,
@@ -159,7 +198,10 @@ impl Match {
             prefixes.push(Arc::new(self.prefix.values().into_iter().collect()));
         }
         let origin = |name: OriginName| [Origin::Igp, Origin::Egp, Origin::Incomplete][name as usize];
+        let validity = |name: ValidityName| [Validity::Valid, Validity::Invalid, Validity::Unknown][name as usize];
         Ok(Conditions {
+            origin_validities: self.rpki.0.into_iter().map(validity).collect(),
+            aspa_validities: self.aspa.0.into_iter().map(validity).collect(),
             prefixes,
             as_paths: self.as_path.values(),
             communities: CommunityMatch {
@@ -175,11 +217,18 @@ impl Match {
 }
 
 impl Set {
-    fn into_edits(self) -> Edits {
+    fn into_edits(mut self, our_as: Asn) -> Edits {
         fn edit<C: CommunityKind>(remove: Patterns<C>, add: List<Text<C>>) -> CommunityEdit<C> {
             CommunityEdit { remove: remove.values(), add: add.values() }
         }
+        if let Some(Rate(rate)) = self.link_bandwidth {
+            self.add_extended_community
+                .0
+                .push(Text(ExtendedCommunity::for_link_bandwidth(our_as, (rate.0 / 8.0) as f32)));
+            self.remove_extended_community.0.extend(CommunityPattern::link_bandwidths().map(Text));
+        }
         Edits {
+            blackhole: self.blackhole,
             local_pref: self.local_pref,
             med: self.med,
             prepend: self.prepend.into_iter().map(|number| number.0).collect(),

@@ -43,6 +43,10 @@ impl<'de, S: Deserialize<'de>, L: Deserialize<'de>> Deserialize<'de> for ShortOr
                 S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
             }
 
+            fn visit_bool<E: de::Error>(self, value: bool) -> Result<Self::Value, E> {
+                S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
+            }
+
             fn visit_i64<E: de::Error>(self, value: i64) -> Result<Self::Value, E> {
                 S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
             }
@@ -53,6 +57,36 @@ impl<'de, S: Deserialize<'de>, L: Deserialize<'de>> Deserialize<'de> for ShortOr
 
             fn visit_map<A: MapAccess<'de>>(self, entries: A) -> Result<Self::Value, A::Error> {
                 L::deserialize(MapAccessDeserializer::new(entries)).map(ShortOrLong::Long)
+            }
+        }
+
+        deserializer.deserialize_any(Either(PhantomData))
+    }
+}
+
+/// Either an array `L` or a table `T`.
+pub(super) enum ListOrTable<L, T> {
+    List(L),
+    Table(T),
+}
+
+impl<'de, L: Deserialize<'de>, T: Deserialize<'de>> Deserialize<'de> for ListOrTable<L, T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either<L, T>(PhantomData<(L, T)>);
+
+        impl<'de, L: Deserialize<'de>, T: Deserialize<'de>> Visitor<'de> for Either<L, T> {
+            type Value = ListOrTable<L, T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an array or a table")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+                L::deserialize(SeqAccessDeserializer::new(items)).map(ListOrTable::List)
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, entries: A) -> Result<Self::Value, A::Error> {
+                T::deserialize(MapAccessDeserializer::new(entries)).map(ListOrTable::Table)
             }
         }
 
@@ -191,6 +225,11 @@ impl FromStr for Prefix {
             Err(_) => Err(format!("{text:?} is not a prefix, such as \"203.0.113.0/24\" or \"2001:db8::/32\"")),
         }
     }
+}
+
+/// A duration on the command line or in a request.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    Time::try_from(text.parse().map_or_else(|_| Scalar::Word(text.to_owned()), Scalar::Number)).map(|time| time.0)
 }
 
 /// A prefix, or a single address.

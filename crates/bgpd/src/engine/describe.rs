@@ -44,7 +44,9 @@ impl Engine {
             attribute_sets: totals.attribute_sets,
             next_hops: totals.next_hops,
             export_groups: totals.export_groups,
-            idle: quiet && kernel.as_ref().is_none_or(|kernel| kernel.idle),
+            restarting: self.restart.defers(),
+            rollback_seconds: self.trial.as_ref().map(|trial| (trial.until - std::time::Instant::now()).as_secs()),
+            idle: quiet && !self.restart.defers() && kernel.as_ref().is_none_or(|kernel| kernel.idle),
             kernel: kernel.map(
                 |fib_sync::Status { desired, installed, failed, leftover, groups, errors, last_error, .. }| {
                     model::KernelStatus { desired, installed, failed, leftover, groups, errors, last_error }
@@ -63,20 +65,25 @@ impl Engine {
     fn neighbor(&self, (key, neighbor): (&NeighborKey, &Neighbor)) -> model::Neighbor {
         let status = neighbor.task.status();
         let session = neighbor.up.as_ref().map(|up| self.session(up, &status));
-        let total =
-            |count: fn(&model::SessionFamily) -> u32| session.iter().flat_map(|up| &up.families).map(count).sum();
+        let counts =
+            || neighbor.source().into_iter().flat_map(|source| rib::FAMILIES.map(|it| self.rib.counts(source, it)));
+        let total = |count: fn(rib::Counts) -> u32| counts().map(count).sum();
         model::Neighbor {
             address: key.address,
             interface: key.interface.as_deref().map(str::to_owned),
-            asn: neighbor.config.session.peer_asn.0,
+            asn: neighbor.source().map_or(neighbor.config.session.peer_asn, |source| self.rib.source(source).asn).0,
             description: neighbor.config.description.clone(),
             state: status.state.to_string(),
             since_seconds: status.since.elapsed().as_secs(),
-            received: total(|family| family.received),
-            accepted: total(|family| family.accepted),
-            advertised: total(|family| family.advertised),
-            import: neighbor.config.import.name.to_string(),
+            received: total(|counts| counts.received),
+            accepted: total(|counts| counts.accepted),
+            advertised: total(|counts| counts.advertised),
+            import: neighbor.config.import.policy.name.to_string(),
             export: neighbor.config.export.name.to_string(),
+            role: neighbor.config.role.map(|role| role.to_string()),
+            dynamic: neighbor.dynamic,
+            draining: neighbor.draining,
+            stale: !neighbor.stale.is_empty(),
             last_error: status.last_error,
             session,
         }
@@ -104,6 +111,10 @@ impl Engine {
             four_octet_as: terms.send.four_octet_as,
             extended_messages: terms.send.extended_messages,
             route_refresh: terms.route_refresh,
+            enhanced_route_refresh: terms.enhanced_route_refresh,
+            extended_next_hop: terms.send.extended_next_hop,
+            graceful_restart: terms.restart.is_some(),
+            long_lived: terms.restart.as_ref().is_some_and(|it| it.long_lived.is_some()),
             updates_received: status.updates_received,
             updates_sent: status.updates_sent,
             malformed_updates: status.malformed_updates,
@@ -157,6 +168,29 @@ impl Engine {
         }
     }
 
+    /// A path in the RIB.
+    pub(super) fn held_path(&self, prefix: IpNet, view: &PathView<'_>) -> model::Path {
+        let status = match view.status {
+            Status::Best => PathStatus::Best,
+            Status::Multipath => PathStatus::Multipath,
+            Status::Alternate => PathStatus::Alternate,
+            Status::Steering => PathStatus::Steering,
+            Status::Unreachable => PathStatus::Unreachable,
+            Status::Damped => PathStatus::Damped,
+            Status::Rejected => PathStatus::Rejected,
+        };
+        let mut path = path(view.source, status, view.path_id, view.attributes, view.route().1);
+        (path.igp_metric, path.local_pref) = (view.metric, path.local_pref.or(Some(rib::DEFAULT_LOCAL_PREF)));
+        let rare = &mut path.rare;
+        (rare.stale, rare.penalty) = (view.stale, self.rib.penalty(prefix, view));
+        rare.blackhole = view.hop.is_some_and(|hop| hop.discard);
+        if !self.config.caches.is_empty() {
+            let (origin, aspa) = self.rib.validity(prefix, view);
+            (rare.rpki, rare.aspa) = (Some(origin.to_string()), Some(aspa.to_string()));
+        }
+        path
+    }
+
     fn filtered(&self, filter: &RouteFilter, prefix: IpNet, views: &[PathView<'_>]) -> Vec<model::Path> {
         let passes = |source: &Source, attributes: &Attributes| {
             filter.from.as_ref().is_none_or(|from| *from == source.name) && filter.communities.matches(attributes)
@@ -165,7 +199,7 @@ impl Engine {
             let shown = views.iter().filter(|view| (view.status == Status::Rejected) == filter.rejected);
             let import = |view| filter.rejected.then(|| self.rib.verdict(prefix, view).to_string());
             let shown = shown.filter(|view| passes(view.source, view.attributes));
-            return shown.map(|view| model::Path { import: import(view), ..held_path(view) }).collect();
+            return shown.map(|view| model::Path { import: import(view), ..self.held_path(prefix, view) }).collect();
         };
         let up = self.neighbors.all.get(key).and_then(|neighbor| neighbor.up.as_ref());
         let sent = up.into_iter().flat_map(|up| self.rib.advertised(up.source, prefix));
@@ -188,20 +222,6 @@ fn any_community(text: &str) -> Result<CommunityMatch> {
         .map_err(|_| anyhow!("{text:?} is no kind of community, such as 64500:1, 64500:1:2 or rt:64500:1"))
 }
 
-/// A path in the RIB.
-pub(super) fn held_path(view: &PathView<'_>) -> model::Path {
-    let status = match view.status {
-        Status::Best => PathStatus::Best,
-        Status::Multipath => PathStatus::Multipath,
-        Status::Alternate => PathStatus::Alternate,
-        Status::Steering => PathStatus::Steering,
-        Status::Unreachable => PathStatus::Unreachable,
-        Status::Rejected => PathStatus::Rejected,
-    };
-    let path = path(view.source, status, view.path_id, view.attributes, view.hop.map(|hop| hop.next_hop));
-    model::Path { igp_metric: view.metric, local_pref: path.local_pref.or(Some(rib::DEFAULT_LOCAL_PREF)), ..path }
-}
-
 fn path(
     source: &Source,
     status: PathStatus,
@@ -213,7 +233,9 @@ fn path(
         attributes.communities().map(|community: C| community.to_string()).collect()
     }
     let mut as_path = Vec::new();
-    for segment in attributes.as_path().segments() {
+    let (inside, outside): (Vec<_>, Vec<_>) =
+        attributes.as_path().segments().partition(|it| it.kind().is_confederation());
+    for segment in outside {
         let asns = segment.asns().map(|asn| asn.0);
         if segment.kind().is_set() {
             as_path.push(PathElement::Set(asns.collect()))
@@ -221,14 +243,14 @@ fn path(
             as_path.extend(asns.map(PathElement::One))
         }
     }
-    let unnamed = |code: AttributeCode| {
-        !code.is_known() || [AttributeCode::TUNNEL_ENCAPSULATION, AttributeCode::ONLY_TO_CUSTOMER].contains(&code)
-    };
+    let unnamed = |code: AttributeCode| !code.is_known() || code == AttributeCode::TUNNEL_ENCAPSULATION;
     let other = attributes.iter().filter(|raw| unnamed(raw.code));
     let kind = match source.relation {
         Relation::Local => "local",
         Relation::Recorded => "mrt",
-        Relation::External => "ebgp",
+        Relation::Monitored => "bmp",
+        Relation::Member => "confederation",
+        Relation::External | Relation::ServerClient => "ebgp",
         Relation::Internal | Relation::Client => "ibgp",
     };
     model::Path {
@@ -249,6 +271,12 @@ fn path(
         large_communities: texts::<LargeCommunity>(attributes),
         rare: model::RareAttributes {
             link_local_next_hop: next_hop.and_then(|next_hop| next_hop.link_local()),
+            only_to_customer: attributes.only_to_customer().map(|asn| asn.0),
+            link_bandwidth_bps: attributes
+                .communities()
+                .find_map(ExtendedCommunity::link_bandwidth)
+                .map(|bytes| 8.0 * f64::from(bytes)),
+            confederation_path: inside.iter().flat_map(|segment| segment.asns()).map(|asn| asn.0).collect(),
             atomic_aggregate: attributes.atomic_aggregate(),
             aggregator: attributes.aggregator().map(|by| model::Aggregator { asn: by.asn.0, address: by.address }),
             originator_id: attributes.originator_id(),
@@ -260,6 +288,7 @@ fn path(
                     value: crate::text::hex(raw.value),
                 })
                 .collect(),
+            ..Default::default()
         },
         import: None,
         decision: None,

@@ -5,7 +5,6 @@ use fib_sync::KernelRoute;
 use ipnet::IpNet;
 use rib::{PathView, Status};
 
-use super::describe::held_path;
 use super::{Engine, EngineHandle};
 use crate::api::model::{self, Explanation};
 use crate::config::{Addresses, protocol_name};
@@ -39,9 +38,10 @@ impl Engine {
 
     fn explain_paths(&self, prefix: IpNet) -> Vec<model::Path> {
         let explained = |view: &PathView<'_>| model::Path {
-            import: (view.source.name != "steering").then(|| self.rib.verdict(prefix, view).to_string()),
+            import: (!matches!(&*view.source.name, "steering" | "aggregate"))
+                .then(|| self.rib.verdict(prefix, view).to_string()),
             decision: decision(view),
-            ..held_path(view)
+            ..self.held_path(prefix, view)
         };
         self.rib.paths(prefix).iter().map(explained).collect()
     }
@@ -83,9 +83,11 @@ fn decision(view: &PathView<'_>) -> Option<String> {
             "not usable: the next hop is not on a connected subnet that is up".to_owned()
         }
         (Status::Unreachable, _) => {
-            "not usable: the kernel has no route to the next hop, other than our own".to_owned()
+            "not usable: the kernel has no route to the next hop, other than our own or one that this would displace"
+                .to_owned()
         }
         (Status::Steering, _) => "steering: it lies over the best path, for this AS only".to_owned(),
+        (Status::Damped, _) => "not usable: it has flapped, and is set aside until its penalty has decayed".to_owned(),
         (_, None) => "best: the only usable path".to_owned(),
         (Status::Best, Some(step)) => format!("best: {step}"),
         (Status::Multipath, Some(step)) => format!("shares the traffic, but lost to another path: {step}"),

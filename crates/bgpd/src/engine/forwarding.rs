@@ -22,7 +22,6 @@ const BATCHES_IN_FLIGHT: usize = 4;
 /// is how long one that does not come up is waited for, and how long all of them together.
 const WAIT_FOR_SESSION: Duration = Duration::from_secs(15);
 const WAIT_FOR_TABLES: Duration = Duration::from_secs(120);
-const SWEEP_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) struct Forwarder {
     fib: Fib,
@@ -68,7 +67,9 @@ impl Forwarder {
         let Some(changes) = changes else { return false };
         let translate = |change| match change {
             ForwardingChange::Route(prefix, id) => {
-                Change::Route { table: self.table, prefix, target: id.map(|id| Target::Group(group(id))) }
+                let discards = |id| self.groups.get(&id).is_some_and(|(hops, _)| hops.iter().any(|hop| hop.discard));
+                let target = id.map(|id| if discards(id) { Target::Blackhole } else { Target::Group(group(id)) });
+                Change::Route { table: self.table, prefix, target }
             }
             ForwardingChange::NewHopSet(id, hops) => {
                 let gateways = underlay.gateways(&hops);
@@ -105,10 +106,6 @@ impl Forwarder {
             self.swept = true;
             self.send(vec![Change::Sweep]);
         }
-    }
-
-    pub(super) fn deadline(&self) -> Option<Instant> {
-        (!self.swept).then(|| Instant::now() + SWEEP_CHECK_INTERVAL)
     }
 
     pub(super) fn status(&self) -> fib_sync::Status {

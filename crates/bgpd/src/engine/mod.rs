@@ -10,22 +10,26 @@ mod carrier;
 mod describe;
 mod explain;
 mod forwarding;
+mod monitoring;
 mod neighbors;
 mod originate;
 mod recorded;
 mod reload;
+mod restart;
+mod rpki;
 mod te;
 mod underlay;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use fib_sync::{Changed, Monitor, MonitorConfig};
 use forwarding::Forwarder;
+use futures_util::Stream;
 use neighbors::Neighbors;
 use originate::Originator;
 
@@ -41,9 +45,23 @@ use crate::net::{Listeners, SessionEvent, Tasks};
 
 /// The time that each kind of work gets per turn.
 const SLICE: Duration = Duration::from_millis(8);
+/// How often the timers that need no precision are looked at.
+const TICK: Duration = Duration::from_millis(250);
+/// How often flap penalties decay, each time in one walk over them all.
+const DECAY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Ending {
+    /// The neighbors are told, and what we installed is removed.
+    Clean,
+    /// Another run is about to follow, so the kernel goes on forwarding.
+    Restart,
+}
 
 pub(crate) enum Event {
     Connection(TcpStream, SocketAddr),
+    /// A router advertisement came from here.
+    Router(SocketAddr),
     Session(NeighborKey, SessionEvent),
     /// The sender waits until the other end of the channel is dropped, which keeps the kernel's news from piling up.
     Kernel(Vec<fib_sync::Event>, mpsc::Sender<()>),
@@ -52,13 +70,18 @@ pub(crate) enum Event {
     /// A neighbor has room for more.
     Wake,
     Call(Box<dyn FnOnce(&mut Engine) + Send>),
-    Stop(oneshot::Sender<Result<()>>),
+    Stop(Ending, oneshot::Sender<Result<()>>),
 }
+
+/// Some bytes of a long answer, and whether they are the last.
+pub(crate) type Piece = Result<(Vec<u8>, bool)>;
 
 #[derive(Clone)]
 pub(crate) struct EngineHandle {
     events: mpsc::Sender<Event>,
     config_path: Arc<PathBuf>,
+    /// How the API asks the process to end.
+    pub(crate) endings: tokio::sync::mpsc::UnboundedSender<Ending>,
 }
 
 impl EngineHandle {
@@ -77,10 +100,29 @@ impl EngineHandle {
         answer.await.map_err(|_| anyhow!("the daemon is shutting down"))?
     }
 
-    /// Tells the neighbors, and removes what we installed.
-    pub(crate) async fn stop(&self) -> Result<()> {
+    /// Calls `piece` on the engine's thread each time more is wanted, until it says that it has given the last.
+    pub(crate) fn stream<S: Send + 'static>(
+        &self,
+        state: S,
+        piece: fn(&Engine, &mut S) -> Piece,
+    ) -> impl Stream<Item = Result<Vec<u8>>> + use<S> {
+        let engine = self.clone();
+        futures_util::stream::try_unfold(Some(state), move |state| {
+            let engine = engine.clone();
+            async move {
+                let Some(mut state) = state else { return Ok(None) };
+                engine
+                    .call(move |engine| {
+                        piece(engine, &mut state).map(|(bytes, last)| Some((bytes, (!last).then_some(state))))
+                    })
+                    .await
+            }
+        })
+    }
+
+    pub(crate) async fn stop(&self, ending: Ending) -> Result<()> {
         let (reply, answer) = oneshot::channel();
-        self.send(Event::Stop(reply));
+        self.send(Event::Stop(ending, reply));
         answer.await?
     }
 }
@@ -95,6 +137,14 @@ pub(crate) struct Engine {
     originator: Originator,
     recorded: Recorded,
     te: te::Te,
+    restart: restart::Restart,
+    caches: rpki::Caches,
+    monitoring: monitoring::Monitoring,
+    trial: Option<reload::Trial>,
+    ticked: Instant,
+    decayed: Instant,
+    tasks: Tasks,
+    handle: EngineHandle,
     forwarder: Option<Forwarder>,
     /// Batches of received UPDATEs. The neighbors' permits bound it.
     backlog: VecDeque<(NeighborKey, SessionEvent)>,
@@ -104,9 +154,15 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub(crate) fn spawn(config: Config, config_path: PathBuf, tasks: Tasks) -> Result<EngineHandle> {
+    pub(crate) fn spawn(
+        config: Config,
+        config_path: PathBuf,
+        socket: &Path,
+        tasks: Tasks,
+    ) -> Result<(EngineHandle, tokio::sync::mpsc::UnboundedReceiver<Ending>)> {
         let (events, inbox) = mpsc::channel();
-        let handle = EngineHandle { events, config_path: Arc::new(config_path) };
+        let (endings, asked) = tokio::sync::mpsc::unbounded_channel();
+        let handle = EngineHandle { events, config_path: Arc::new(config_path), endings };
         let mut listeners = Listeners::new(tasks.clone(), handle.clone());
         listeners.apply(&config)?;
 
@@ -119,37 +175,49 @@ impl Engine {
         };
         let (monitor, kernel) = Monitor::spawn(watched, report).context("cannot read the kernel's routes")?;
         let mut rib = Rib::new(config.settings.clone(), config.kernel.install);
+        let forwarder = config.kernel.install.then(|| Forwarder::spawn(&config.kernel, handle.clone())).transpose()?;
+        let restart =
+            restart::Restart::detect(&config, socket, forwarder.as_ref().is_some_and(|it| it.status().leftover > 0));
         let mut engine = Self {
             started: Instant::now(),
             underlay: Underlay::new(kernel, &config.kernel),
-            neighbors: Neighbors::new(tasks, handle.clone()),
+            neighbors: Neighbors::new(restart.state(), tasks.clone(), handle.clone()),
             listeners,
             originator: Originator::new(&mut rib, &config.settings)?,
-            recorded: Recorded::default(),
+            recorded: Recorded::new(rib::Relation::Recorded),
             te: te::Te::new(&config, &mut rib, handle.clone())?,
-            forwarder: config.kernel.install.then(|| Forwarder::spawn(&config.kernel, handle.clone())).transpose()?,
+            forwarder,
+            restart,
+            caches: Default::default(),
+            monitoring: Default::default(),
+            trial: None,
+            ticked: Instant::now(),
+            decayed: Instant::now(),
+            tasks,
+            handle: handle.clone(),
             backlog: VecDeque::new(),
             busy: true,
             _monitor: monitor,
             rib,
             config,
         };
+        engine.open_sockets(&engine.config.clone())?;
         engine.adopt_config();
         std::thread::Builder::new().name("rib".into()).spawn(move || engine.run(inbox))?;
-        Ok(handle)
+        Ok((handle, asked))
     }
 
     fn run(mut self, inbox: mpsc::Receiver<Event>) {
         loop {
-            let wait = if self.busy { Some(Duration::ZERO) } else { self.deadline().map(|at| at - Instant::now()) };
-            let mut next = wait.map_or_else(|| inbox.recv().ok(), |wait| inbox.recv_timeout(wait).ok());
+            let wait = if self.busy { Duration::ZERO } else { self.deadline() - Instant::now() };
+            let mut next = inbox.recv_timeout(wait).ok();
             let until = Instant::now() + SLICE;
             loop {
                 match next {
-                    Some(Event::Stop(reply)) => {
+                    Some(Event::Stop(ending, reply)) => {
                         // The kernel's monitor may be waiting on an event in the inbox.
                         drop(inbox);
-                        return drop(reply.send(self.stop()));
+                        return drop(reply.send(self.stop(ending)));
                     }
                     Some(event) => self.handle(event),
                     None => match self.backlog.pop_front() {
@@ -169,17 +237,18 @@ impl Engine {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Connection(stream, from) => self.neighbors.accept(stream, from, &self.underlay),
-            Event::Session(key, updates @ SessionEvent::Updates(..)) => self.backlog.push_back((key, updates)),
+            Event::Session(key, updates @ SessionEvent::Heard(..)) => self.backlog.push_back((key, updates)),
             Event::Session(key, event) => self.session_event(&key, event),
+            Event::Router(from) => self.neighbors.discover(from, &self.underlay),
             Event::Kernel(events, _done) => self.kernel_changed(events),
             Event::Installed => self.forwarder.iter_mut().for_each(Forwarder::batch_done),
             Event::Call(function) => function(self),
-            Event::Wake | Event::Stop(_) => {}
+            Event::Wake | Event::Stop(..) => {}
         }
     }
 
     fn session_event(&mut self, key: &NeighborKey, event: SessionEvent) {
-        self.neighbors.handle(key, event, &mut self.rib, &self.underlay);
+        self.neighbors.handle(key, event, &mut self.rib, &self.underlay, &mut self.monitoring);
     }
 
     fn kernel_changed(&mut self, events: Vec<fib_sync::Event>) {
@@ -208,13 +277,18 @@ impl Engine {
 
     /// Gives a slice to each kind of work but input, and says whether any is left.
     fn work(&mut self) -> bool {
+        self.tick();
         let mut busy = !self.backlog.is_empty();
         busy |= for_a_slice(|| self.originator.work(&mut self.rib, &self.underlay) | self.rib.work(&self.underlay));
         busy |= self.neighbors.enforce_limits(&mut self.rib);
         let (te, mut world) = self.te_and_world();
         te.work(&mut world);
-        busy |= for_a_slice(|| self.neighbors.export(&mut self.rib));
-        if let Some(forwarder) = &mut self.forwarder {
+        if self.restart.finish_if_due(self.started, &self.config, &self.neighbors, busy) {
+            self.neighbors.set_restarted(self.restart.state());
+        }
+        busy |= !self.restart.defers() && for_a_slice(|| self.neighbors.export(&mut self.rib, &mut self.monitoring));
+        busy |= for_a_slice(|| self.monitoring.work(&self.config, &mut self.rib, &self.neighbors));
+        if let Some(forwarder) = self.forwarder.as_mut().filter(|_| !self.restart.defers()) {
             busy |= for_a_slice(|| forwarder.install(&mut self.rib, &self.underlay));
             forwarder.sweep_when_due(self.started, &self.neighbors);
         }
@@ -223,14 +297,32 @@ impl Engine {
     }
 
     /// When to wake up if no event comes.
-    fn deadline(&self) -> Option<Instant> {
-        self.forwarder.as_ref().and_then(Forwarder::deadline).into_iter().chain(self.te.deadline()).min()
+    fn deadline(&self) -> Instant {
+        self.te.deadline().into_iter().fold(self.ticked + TICK, Instant::min)
     }
 
-    fn stop(self) -> Result<()> {
+    fn tick(&mut self) {
+        let now = Instant::now();
+        if now < self.ticked + TICK {
+            return;
+        }
+        self.ticked = now;
+        self.neighbors.tick(now, &mut self.rib);
+        self.roll_back_if_due(now);
+        if now - self.decayed >= DECAY {
+            self.rib.decay(now - std::mem::replace(&mut self.decayed, now));
+        }
+    }
+
+    fn stop(self, ending: Ending) -> Result<()> {
         drop(self.listeners);
-        self.neighbors.shut_down();
+        self.neighbors.shut_down(ending);
+        drop(self.monitoring);
         drop(self.te);
+        if ending == Ending::Restart {
+            return Ok(());
+        }
+        self.restart.forget();
         self.forwarder.map_or(Ok(()), Forwarder::stop)
     }
 }

@@ -1,11 +1,11 @@
-//! The routes that start here: networks, and what is redistributed from the kernel.
+//! The routes that start here: networks, blackholes, and what is redistributed from the kernel.
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use bgp_wire::{Attributes, Nlri, Origin};
+use bgp_wire::{Attributes, Community, Nlri, Origin};
 use ipnet::IpNet;
 use rib::policy::{Action, Policy};
 use rib::{Import, Relation, Rib, Settings, Source, SourceId};
@@ -24,14 +24,48 @@ struct Redistribution {
     taken: BTreeSet<IpNet>,
 }
 
-pub(super) struct Originator {
+/// The prefixes that the file and the operator have named, of one kind.
+struct Networks {
     source: SourceId,
-    /// The file's networks as last read. A reload applies their difference, and so leaves the operator's changes be.
+    attributes: Attributes,
+    /// The file's as last read. A reload applies their difference, and so leaves the operator's changes be.
     configured: BTreeSet<IpNet>,
     announced: BTreeSet<IpNet>,
+}
+
+pub(super) struct Originator {
+    networks: Networks,
+    blackholes: Networks,
     redistributions: Vec<Redistribution>,
     /// Prefixes whose kernel routes may have changed.
     unreviewed: BTreeSet<IpNet>,
+}
+
+impl Networks {
+    fn new(rib: &mut Rib, name: &str, settings: &Settings, blackhole: bool) -> Result<Self> {
+        let (mut policy, mut attributes) = (Policy::fixed(Action::Accept), Attributes::new(Origin::Igp));
+        policy.terms[0].edits.blackhole = blackhole;
+        attributes.set_communities(blackhole.then_some(Community::BLACKHOLE).as_slice())?;
+        let source = local_source(rib, name, settings, Arc::new(policy)).context("the RIB is full")?;
+        Ok(Self { source, attributes, configured: BTreeSet::new(), announced: BTreeSet::new() })
+    }
+
+    fn configure(&mut self, wanted: &BTreeSet<IpNet>, rib: &mut Rib, underlay: &Underlay) {
+        let old = std::mem::replace(&mut self.configured, wanted.clone());
+        old.difference(wanted).for_each(|&prefix| _ = self.withdraw(prefix, rib));
+        wanted.difference(&old).for_each(|&prefix| self.announce(prefix, rib, underlay));
+    }
+
+    fn announce(&mut self, prefix: IpNet, rib: &mut Rib, underlay: &Underlay) {
+        self.announced.insert(prefix);
+        rib.announce(self.source, &self.attributes, None, [Nlri::new(prefix, 0)], underlay);
+    }
+
+    /// Whether it was announced.
+    fn withdraw(&mut self, prefix: IpNet, rib: &mut Rib) -> bool {
+        rib.withdraw(self.source, Nlri::new(prefix, 0));
+        self.announced.remove(&prefix)
+    }
 }
 
 pub(super) fn local_source(rib: &mut Rib, name: &str, settings: &Settings, policy: Arc<Policy>) -> Option<SourceId> {
@@ -44,16 +78,14 @@ pub(super) fn local_source(rib: &mut Rib, name: &str, settings: &Settings, polic
 
 impl Originator {
     pub(super) fn new(rib: &mut Rib, settings: &Settings) -> Result<Self> {
-        let source =
-            local_source(rib, "local", settings, Arc::new(Policy::fixed(Action::Accept))).context("the RIB is full")?;
-        let (configured, announced, redistributions, unreviewed) = Default::default();
-        Ok(Self { source, configured, announced, redistributions, unreviewed })
+        let (networks, blackholes) =
+            (Networks::new(rib, "local", settings, false)?, Networks::new(rib, "blackhole", settings, true)?);
+        Ok(Self { networks, blackholes, redistributions: Vec::new(), unreviewed: BTreeSet::new() })
     }
 
     pub(super) fn configure(&mut self, config: &Config, rib: &mut Rib, underlay: &Underlay) {
-        let old = std::mem::replace(&mut self.configured, config.networks.clone());
-        old.difference(&config.networks).for_each(|&prefix| drop(self.withdraw(prefix, rib)));
-        config.networks.difference(&old).for_each(|&prefix| self.announce(prefix, rib, underlay));
+        self.networks.configure(&config.networks, rib, underlay);
+        self.blackholes.configure(&config.blackholes, rib, underlay);
 
         let mut old = std::mem::take(&mut self.redistributions);
         for wanted in &config.redistribute {
@@ -106,27 +138,21 @@ impl Originator {
         }
         any
     }
-
-    fn announce(&mut self, prefix: IpNet, rib: &mut Rib, underlay: &Underlay) {
-        self.announced.insert(prefix);
-        rib.announce(self.source, &Attributes::new(Origin::Igp), None, [Nlri::new(prefix, 0)], underlay);
-    }
-
-    fn withdraw(&mut self, prefix: IpNet, rib: &mut Rib) -> Result<()> {
-        rib.withdraw(self.source, Nlri::new(prefix, 0));
-        ensure!(self.announced.remove(&prefix), anyhow!(NotFound(format!("{prefix} is not one of our networks"))));
-        Ok(())
-    }
 }
 
 impl Engine {
-    pub(crate) fn announce(&mut self, prefix: IpNet) -> Result<()> {
+    pub(crate) fn announce(&mut self, prefix: IpNet, blackhole: bool) -> Result<()> {
         ensure!(!prefix.addr().is_multicast(), "{prefix} is a multicast prefix");
-        self.originator.announce(prefix, &mut self.rib, &self.underlay);
+        let Originator { networks, blackholes, .. } = &mut self.originator;
+        if blackhole { blackholes } else { networks }.announce(prefix, &mut self.rib, &self.underlay);
         Ok(())
     }
 
+    /// Of a prefix that is both, the blackhole goes first, so that lifting it cannot take a network off the air.
     pub(crate) fn withdraw(&mut self, prefix: IpNet) -> Result<()> {
-        self.originator.withdraw(prefix, &mut self.rib)
+        let Originator { networks, blackholes, .. } = &mut self.originator;
+        let known = blackholes.withdraw(prefix, &mut self.rib) || networks.withdraw(prefix, &mut self.rib);
+        ensure!(known, anyhow!(NotFound(format!("{prefix} is not one of our networks"))));
+        Ok(())
     }
 }

@@ -28,7 +28,8 @@ fn peer(source: &Source) -> Peer {
 
 impl Engine {
     pub(crate) fn load_recorded(&mut self, steps: Vec<Step>, allow_as_sets: bool) -> Result<()> {
-        steps.into_iter().try_for_each(|step| self.recorded.apply(step, allow_as_sets, &mut self.rib, &self.underlay))
+        let import = crate::mrt::accept_all(allow_as_sets);
+        steps.into_iter().try_for_each(|step| self.recorded.apply(step, &import, &mut self.rib, &self.underlay))
     }
 
     pub(crate) fn unload_recorded(&mut self) {
@@ -56,7 +57,7 @@ impl Engine {
                 .into_iter()
                 .filter(|path| !matches!(path.status, Status::Rejected | Status::Steering));
             let entries = paths.filter(|path| dump.peers.contains(&peer(path.source))).map(|path| {
-                let next_hop = path.hop.map(|hop| hop.next_hop);
+                let next_hop = path.route().1;
                 let mut entry = RibEntry::new(peer(path.source), dump.time, next_hop, path.attributes.clone());
                 entry.path_id = Some(path.path_id).filter(|&id| id != 0);
                 entry

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use bgp_wire::NextHop;
 use fib_sync::{Gateway, IfIndex, Interface, Kernel, Resolution};
-use rib::{Hop, Resolver};
+use rib::{Hop, Reach, Resolver};
 
 use crate::config;
 
@@ -31,17 +31,21 @@ impl Underlay {
         global.or_else(|| resolve(hop.next_hop.link_local().filter(|_| hop.direct)?.into()))
     }
 
-    /// The gateways of several next hops, each of which gets an equal share of the flows.
+    /// The gateways of several next hops, each with a share of the flows by its bandwidth if all have one, or else an equal one.
     pub(super) fn gateways(&self, hops: &[Hop]) -> Vec<Gateway> {
-        /// Divisible by 1 to 6, and within the 256 that every kernel takes as a weight.
-        const SHARE: u32 = 60;
-        let resolved: Vec<Resolution> = hops.iter().filter_map(|hop| self.resolve(hop)).collect();
-        if let [only] = &resolved[..] {
+        /// The weight of the widest: divisible by 1 to 6, and within the 256 that every kernel takes.
+        const SHARE: u64 = 240;
+        let resolved: Vec<(&Hop, Resolution)> =
+            hops.iter().filter(|hop| !hop.discard).filter_map(|hop| Some((hop, self.resolve(hop)?))).collect();
+        if let [(_, only)] = &resolved[..] {
             return only.gateways.clone();
         }
-        let share = if resolved.iter().all(|each| each.gateways.len() == 1) { 1 } else { SHARE };
+        let bandwidth = |hop: &Hop| hop.bandwidth.map(|rate| u64::from(rate.get()));
+        let widest = resolved.iter().try_fold(0, |widest, (hop, _)| Some(bandwidth(hop)?.max(widest)));
+        let equal = if resolved.iter().all(|(_, each)| each.gateways.len() == 1) { 1 } else { SHARE / 4 };
         let mut gateways: Vec<Gateway> = Vec::new();
-        for resolution in resolved {
+        for (hop, resolution) in resolved {
+            let share = bandwidth(hop).zip(widest).map_or(equal, |(rate, widest)| SHARE * rate / widest) as u32;
             let total: u32 = resolution.gateways.iter().map(|gateway| u32::from(gateway.weight)).sum();
             for gateway in resolution.gateways {
                 let weight = (share * u32::from(gateway.weight) / total.max(1)).max(1) as u16;
@@ -93,7 +97,8 @@ impl Underlay {
 }
 
 impl Resolver for Underlay {
-    fn metric(&self, hop: &Hop) -> Option<u32> {
-        if self.install { self.resolve(hop).map(|resolution| resolution.metric) } else { Some(0) }
+    fn reach(&self, hop: &Hop) -> Option<Reach> {
+        let found = |Resolution { metric, prefix_len, .. }| Reach { metric, prefix_len };
+        if self.install { self.resolve(hop).map(found) } else { Some(Reach::ASSURED) }
     }
 }

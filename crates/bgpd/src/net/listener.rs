@@ -2,25 +2,40 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
 use socket2::Socket;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Tasks, sockets};
+use super::{Tasks, discovery, sockets};
 use crate::config::Config;
 use crate::engine::{EngineHandle, Event};
 
 /// How long to wait when `accept` fails, which is mostly for want of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
-struct Listener {
+pub(crate) struct Listener {
     socket: Socket,
     _task: AbortOnDropHandle<()>,
+}
+
+impl Listener {
+    /// Hands each connection to `accepted`, until dropped.
+    pub(crate) fn open<'a>(
+        address: SocketAddr,
+        keys: impl Iterator<Item = (IpNet, &'a [u8])>,
+        tasks: &Tasks,
+        accepted: impl Fn(TcpStream, SocketAddr) + Send + 'static,
+    ) -> std::io::Result<Self> {
+        let (socket, _runtime) = (sockets::listen(address, keys)?, tasks.runtime.enter());
+        let task = tokio::spawn(accept(TcpListener::from_std(socket.try_clone()?.into())?, accepted));
+        Ok(Self { socket, _task: AbortOnDropHandle::new(task) })
+    }
 }
 
 impl Drop for Listener {
@@ -32,23 +47,26 @@ impl Drop for Listener {
 
 pub(crate) struct Listeners {
     open: BTreeMap<SocketAddr, Listener>,
-    keys: BTreeMap<IpAddr, Arc<[u8]>>,
+    keys: BTreeMap<IpNet, Arc<[u8]>>,
+    /// The unnumbered links, and the task that finds their routers.
+    discovery: Option<(Vec<Arc<str>>, AbortOnDropHandle<()>)>,
     tasks: Tasks,
     engine: EngineHandle,
 }
 
 impl Listeners {
     pub(crate) fn new(tasks: Tasks, engine: EngineHandle) -> Self {
-        Self { open: BTreeMap::new(), keys: BTreeMap::new(), tasks, engine }
+        Self { open: BTreeMap::new(), keys: BTreeMap::new(), discovery: None, tasks, engine }
     }
 
     /// Brings the addresses and the MD5 keys in line. After an error, apply the old configuration again.
     pub(crate) fn apply(&mut self, config: &Config) -> Result<()> {
         self.open.retain(|address, _| config.listen.contains(address));
-        let passwords = config.neighbors.iter().filter_map(|(key, neighbor)| {
-            Some((key.address, Arc::from(neighbor.transport.password.as_ref()?.as_bytes())))
-        });
-        let wanted: BTreeMap<IpAddr, Arc<[u8]>> = passwords.collect();
+        let ranges = config.ranges.iter().map(|range| (range.prefix, &range.neighbor));
+        let all = config.neighbors.iter().map(|(key, neighbor)| (key.address.into(), neighbor)).chain(ranges);
+        let passwords =
+            all.filter_map(|(peers, neighbor)| Some((peers, neighbor.transport.password.as_ref()?.as_bytes().into())));
+        let wanted: BTreeMap<IpNet, Arc<[u8]>> = passwords.collect();
         for peer in self.keys.keys().chain(wanted.keys()).copied().collect::<Vec<_>>() {
             self.set_key(peer, wanted.get(&peer)).with_context(|| format!("cannot set the TCP MD5 key of {peer}"))?;
         }
@@ -57,10 +75,16 @@ impl Listeners {
                 self.open(address)?;
             }
         }
+        let unnumbered: Vec<_> = config.ranges.iter().filter_map(|range| range.interface.clone()).collect();
+        self.discovery.take_if(|(interfaces, _)| *interfaces != unnumbered);
+        if self.discovery.is_none() && !unnumbered.is_empty() {
+            self.discovery =
+                Some((unnumbered.clone(), discovery::spawn(unnumbered, &self.tasks, self.engine.clone())?));
+        }
         Ok(())
     }
 
-    fn set_key(&mut self, peer: IpAddr, key: Option<&Arc<[u8]>>) -> std::io::Result<()> {
+    fn set_key(&mut self, peer: IpNet, key: Option<&Arc<[u8]>>) -> std::io::Result<()> {
         if self.keys.get(&peer) == key {
             return Ok(());
         }
@@ -68,7 +92,7 @@ impl Listeners {
             Some(key) => self.keys.insert(peer, key.clone()),
             None => self.keys.remove(&peer),
         };
-        let mut of_family = self.open.iter().filter(|(address, _)| address.is_ipv4() == peer.is_ipv4());
+        let mut of_family = self.open.iter().filter(|(address, _)| address.is_ipv4() == peer.addr().is_ipv4());
         of_family.try_for_each(|(_, open)| match sockets::set_md5_key(&open.socket, peer, key.map_or(&[], |key| key)) {
             Err(error) if error.kind() == ErrorKind::NotFound && key.is_none() => Ok(()),
             result => result,
@@ -76,8 +100,11 @@ impl Listeners {
     }
 
     fn open(&mut self, address: SocketAddr) -> Result<()> {
-        let socket = match sockets::listen(address, self.keys.iter().map(|(peer, key)| (*peer, &**key))) {
-            Ok(socket) => socket,
+        let (engine, keys) = (self.engine.clone(), self.keys.iter().map(|(peer, key)| (*peer, &**key)));
+        let listener = match Listener::open(address, keys, &self.tasks, move |stream, from| {
+            engine.send(Event::Connection(stream, from))
+        }) {
+            Ok(listener) => listener,
             Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() => {
                 tracing::warn!("not listening on {address}: this kernel lacks its family");
                 return Ok(());
@@ -91,17 +118,15 @@ impl Listeners {
                 return Err(anyhow!("cannot listen on {address}: {error}{advice}"));
             }
         };
-        let _runtime = self.tasks.runtime.enter();
-        let task = tokio::spawn(accept(TcpListener::from_std(socket.try_clone()?.into())?, self.engine.clone()));
-        self.open.insert(address, Listener { socket, _task: AbortOnDropHandle::new(task) });
+        self.open.insert(address, listener);
         Ok(())
     }
 }
 
-async fn accept(listener: TcpListener, engine: EngineHandle) {
+async fn accept(listener: TcpListener, accepted: impl Fn(TcpStream, SocketAddr)) {
     loop {
         match listener.accept().await {
-            Ok((stream, from)) => engine.send(Event::Connection(stream, from)),
+            Ok((stream, from)) => accepted(stream, from),
             Err(error) => {
                 // This is what a listener says once it is shut down.
                 if error.kind() != ErrorKind::InvalidInput {

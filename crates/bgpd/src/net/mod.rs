@@ -1,14 +1,24 @@
 //! The TCP side of BGP. It all runs on one thread that never touches the RIB, so no table work can delay a keepalive.
 
 mod connection;
+mod discovery;
 mod listener;
 mod neighbor;
+pub(crate) mod rtr;
 #[allow(dead_code)]
 pub(crate) mod seal;
 mod sockets;
 
-pub(crate) use listener::Listeners;
-pub(crate) use neighbor::{Command, NeighborHandle, Output, Session, SessionEvent, SessionId, Status};
+use std::time::Duration;
+
+pub(crate) use listener::{Listener, Listeners};
+pub(crate) use neighbor::{Command, Heard, NeighborHandle, Output, Session, SessionEvent, SessionId, Status};
+
+/// For protocols with no keepalive of their own: a dead peer is noticed within half a minute.
+pub(crate) const KEEPALIVE: socket2::TcpKeepalive = socket2::TcpKeepalive::new()
+    .with_time(Duration::from_secs(15))
+    .with_interval(Duration::from_secs(5))
+    .with_retries(3);
 
 /// Where network tasks run, and what a shutdown waits on so that every last NOTIFICATION leaves.
 #[derive(Clone)]

@@ -14,9 +14,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use bgp_wire::{ErrorKind, Family, Notification, RouteRefresh, Update};
+use bgp_wire::{ErrorKind, Notification, RouteRefresh, Update};
 use rib::Outgoing;
-use session::{Action, Negotiated, Peer, Reason, Side, State};
+use session::{Action, Negotiated, Peer, Reason, Restarted, Side, State};
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::PollSemaphore;
@@ -33,7 +33,7 @@ const PERMITS: usize = 2;
 const LOGGED_FAULTS: u64 = 20;
 
 /// Never used twice, so that news of an ended session cannot be taken for news of the next.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct SessionId(u64);
 
 #[derive(Debug, Clone)]
@@ -41,15 +41,21 @@ pub(crate) struct Session {
     pub(crate) id: SessionId,
     pub(crate) terms: Negotiated,
     pub(crate) local: SocketAddr,
+    pub(crate) remote: SocketAddr,
     /// One is needed for each [`Command::Send`].
     pub(crate) permits: Arc<Semaphore>,
 }
 
 pub(crate) enum SessionEvent {
     Up(Box<Session>),
-    Updates(SessionId, Vec<Update>, OwnedSemaphorePermit),
-    Refresh(SessionId, Family),
-    Down(SessionId),
+    Heard(SessionId, Vec<Heard>, OwnedSemaphorePermit),
+    Down(SessionId, Reason),
+}
+
+pub(crate) enum Heard {
+    /// With the message that it came in.
+    Update(Update, bytes::Bytes),
+    Refresh(RouteRefresh),
 }
 
 pub(crate) enum Output {
@@ -64,6 +70,7 @@ pub(crate) enum Output {
 pub(crate) enum Command {
     Accept(TcpStream),
     Configure(Arc<Neighbor>),
+    Restarted(Restarted),
     Start,
     /// Stay down, for a time or until started.
     Stop(Notification, Option<Duration>),
@@ -147,7 +154,7 @@ struct Task {
     connections: [Option<Connection>; 2],
     connecting: Option<Connecting>,
     session: Option<(Side, Session)>,
-    received: Vec<Update>,
+    received: Vec<Heard>,
     read_permits: PollSemaphore,
     read_permit: Option<OwnedSemaphorePermit>,
     unsent: VecDeque<(Output, OwnedSemaphorePermit)>,
@@ -230,12 +237,17 @@ impl Task {
                 self.config = config;
                 self.limit_stall();
             }
+            Command::Restarted(restarted) => self.peer.set_restarted(restarted),
             Command::Start => self.peer.start(now),
             Command::Stop(notification, time) => self.peer.stop(now, notification, time),
             Command::Reset(notification) => self.peer.reset(now, notification),
             Command::RequestRefresh => {
                 if let Some((session, output)) = self.output() {
-                    session.terms.families.iter().for_each(|&family| RouteRefresh::request(family).encode(output));
+                    session
+                        .terms
+                        .families
+                        .iter()
+                        .for_each(|&family| RouteRefresh::new(family, RouteRefresh::REQUEST).encode(output));
                 }
             }
             Command::Send(id, outgoing, permit) if self.session.as_ref().is_some_and(|(_, up)| up.id == id) => {
@@ -293,30 +305,30 @@ impl Task {
                     if !update.faults.is_empty() {
                         self.log_faults(&update, &frame);
                     }
-                    self.received.push(update);
+                    self.received.push(Heard::Update(update, frame));
                 }
-                Action::Refresh(family) => {
-                    self.session.iter().for_each(|(_, up)| self.tell(SessionEvent::Refresh(up.id, family)))
-                }
+                Action::Refresh(refresh) => self.received.push(Heard::Refresh(refresh)),
             }
         }
         let updates = std::mem::take(&mut self.received);
         let mut status = lock(&self.status);
         status.state = self.peer.state();
-        status.updates_received += updates.len() as u64;
+        status.updates_received += updates.iter().filter(|heard| matches!(heard, Heard::Update(..))).count() as u64;
         if let (Some((_, up)), Some(permit)) = (&self.session, self.read_permit.take_if(|_| !updates.is_empty())) {
-            self.tell(SessionEvent::Updates(up.id, updates, permit));
+            self.tell(SessionEvent::Heard(up.id, updates, permit));
         }
     }
 
     fn up(&mut self, now: Instant, side: Side, terms: Negotiated) {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        // A connection that is already gone has its end queued right behind this.
         let connection = self.connections[side as usize].as_ref();
-        let Some(local) = connection.and_then(|connection| connection.stream.local_addr().ok()) else { return };
-        info!("session established with AS {}, router ID {}", self.config.session.peer_asn, terms.router_id);
+        let ends = connection.and_then(|it| it.stream.local_addr().ok().zip(it.stream.peer_addr().ok()));
+        let Some((local, remote)) = ends else {
+            return self.peer.closed(now, side, "the connection was reset".to_owned());
+        };
+        info!("session established with AS {}, router ID {}", terms.asn, terms.router_id);
         let id = SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
-        let session = Session { id, terms, local, permits: Arc::new(Semaphore::new(PERMITS)) };
+        let session = Session { id, terms, local, remote, permits: Arc::new(Semaphore::new(PERMITS)) };
         self.tell(SessionEvent::Up(Box::new(session.clone())));
         (self.session, self.last_failure) = (Some((side, session)), None);
         self.limit_stall();
@@ -328,7 +340,7 @@ impl Task {
         warn!("session down: {reason}");
         self.unsent.clear();
         self.received.clear();
-        self.session.take().into_iter().for_each(|(_, up)| self.tell(SessionEvent::Down(up.id)));
+        self.session.take().into_iter().for_each(|(_, up)| self.tell(SessionEvent::Down(up.id, reason.clone())));
         let mut status = lock(&self.status);
         (status.since, status.last_error) = (now, Some(reason.to_string()));
     }

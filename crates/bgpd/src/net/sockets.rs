@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{TcpSocket, TcpStream};
 
@@ -17,6 +18,7 @@ const BACKLOG: i32 = 1024;
 
 /// `struct tcp_md5sig` of `linux/tcp.h`, as bytes: the address, four of flags and lengths, four unused, and the key.
 const MD5SIG_KEY_LEN_AT: usize = size_of::<libc::sockaddr_storage>() + 2;
+const MD5SIG_FLAG_PREFIX: u8 = 1;
 const MD5SIG_KEY_AT: usize = MD5SIG_KEY_LEN_AT + 6;
 const MD5SIG_LEN: usize = MD5SIG_KEY_AT + libc::TCP_MD5SIG_MAXKEYLEN;
 
@@ -38,7 +40,7 @@ fn syn_ttl(socket: &Socket) -> Option<u8> {
 }
 
 #[expect(unsafe_code, reason = "the standard library cannot name an interface")]
-fn interface_index(name: &str) -> io::Result<u32> {
+pub(super) fn interface_index(name: &str) -> io::Result<u32> {
     let terminated = CString::new(name)?;
     // SAFETY: the pointer is to a string that ends with a zero and outlives the call.
     match unsafe { libc::if_nametoindex(terminated.as_ptr()) } {
@@ -47,9 +49,10 @@ fn interface_index(name: &str) -> io::Result<u32> {
     }
 }
 
-/// Signs the segments to and from an address with a key; an empty key ends that.
-pub(super) fn set_md5_key(socket: &Socket, peer: IpAddr, key: &[u8]) -> io::Result<()> {
-    let mut value = [0; MD5SIG_LEN];
+/// Signs the segments to and from some addresses with a key; an empty key ends that.
+pub(super) fn set_md5_key(socket: &Socket, peers: IpNet, key: &[u8]) -> io::Result<()> {
+    let (mut value, peer) = ([0; MD5SIG_LEN], peers.addr());
+    value[MD5SIG_KEY_LEN_AT - 2..][..2].copy_from_slice(&[MD5SIG_FLAG_PREFIX, peers.prefix_len()]);
     value[..2].copy_from_slice(&SockAddr::from(SocketAddr::new(peer, 0)).family().to_ne_bytes());
     match peer {
         IpAddr::V4(peer) => value[4..8].copy_from_slice(&peer.octets()),
@@ -57,7 +60,7 @@ pub(super) fn set_md5_key(socket: &Socket, peer: IpAddr, key: &[u8]) -> io::Resu
     }
     value[MD5SIG_KEY_LEN_AT..][..2].copy_from_slice(&(key.len() as u16).to_ne_bytes());
     value[MD5SIG_KEY_AT..][..key.len()].copy_from_slice(key);
-    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG, &value)
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG_EXT, &value)
 }
 
 fn set_ttl(socket: &Socket, address: IpAddr, ttl: u8) -> io::Result<()> {
@@ -89,7 +92,7 @@ fn stream_socket(address: SocketAddr) -> io::Result<Socket> {
 }
 
 /// A listener that has its keys before the first SYN can reach it. Its address need not exist yet.
-pub(super) fn listen<'a>(address: SocketAddr, keys: impl Iterator<Item = (IpAddr, &'a [u8])>) -> io::Result<Socket> {
+pub(super) fn listen<'a>(address: SocketAddr, keys: impl Iterator<Item = (IpNet, &'a [u8])>) -> io::Result<Socket> {
     let socket = stream_socket(address)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv4() {
@@ -102,7 +105,7 @@ pub(super) fn listen<'a>(address: SocketAddr, keys: impl Iterator<Item = (IpAddr
     // applied afterwards to the saved SYN.
     set_ttl(&socket, address.ip(), u8::MAX)?;
     set_option(&socket, libc::IPPROTO_TCP, libc::TCP_SAVE_SYN, &1i32.to_ne_bytes())?;
-    for (peer, key) in keys.filter(|(peer, _)| peer.is_ipv4() == address.is_ipv4()) {
+    for (peer, key) in keys.filter(|(peer, _)| peer.addr().is_ipv4() == address.is_ipv4()) {
         set_md5_key(&socket, peer, key)?;
     }
     socket.bind(&address.into())?;
@@ -130,7 +133,7 @@ pub(super) async fn connect(key: NeighborKey, transport: Transport) -> io::Resul
     let socket = stream_socket(remote)?;
     limit_distance(&socket, key.address, &transport)?;
     if let Some(password) = &transport.password {
-        set_md5_key(&socket, key.address, password.as_bytes())?;
+        set_md5_key(&socket, key.address.into(), password.as_bytes())?;
     }
     if let Some(local) = transport.local_address {
         let named = |error| io::Error::other(format!("local-address {local}: {error}"));

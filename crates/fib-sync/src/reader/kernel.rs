@@ -47,6 +47,8 @@ pub struct Resolution {
     /// The metric of the route that leads there, or 0 if it is connected.
     pub metric: u32,
     pub connected: bool,
+    /// The length of the route that leads there.
+    pub prefix_len: u8,
     /// Sorted, and never empty.
     pub gateways: Vec<Gateway>,
 }
@@ -130,13 +132,14 @@ impl Kernel {
         {
             return None;
         }
-        let connected = |interface| Resolution {
+        let connected = |interface, prefix_len| Resolution {
+            prefix_len,
             metric: 0,
             connected: true,
             gateways: vec![Gateway { address, interface, weight: 1, onlink: false }],
         };
         if address.is_ipv6() && is_link_local(address) {
-            return scope.filter(|scope| self.is_up(*scope)).map(connected);
+            return scope.filter(|scope| self.is_up(*scope)).map(|interface| connected(interface, 64));
         }
         for prefix in self.routes.covering(address.into()).into_iter().rev() {
             if prefix.prefix_len() == 0 && !via_default {
@@ -151,7 +154,7 @@ impl Kernel {
                 let scoped = all.find(|interface| Some(*interface) == scope);
                 return match (scoped, scope) {
                     (None, Some(_)) if is_link_local(address) => None,
-                    _ => Some(connected(scoped.unwrap_or(interface))),
+                    _ => Some(connected(scoped.unwrap_or(interface), prefix.prefix_len())),
                 };
             }
             let parts = self.routes.get(prefix).filter(|action| *action == best || action.is_sibling(best, prefix));
@@ -165,7 +168,12 @@ impl Kernel {
                 })
                 .collect();
             gateways.sort_unstable();
-            return Some(Resolution { metric: best.metric, connected: false, gateways });
+            return Some(Resolution {
+                metric: best.metric,
+                connected: false,
+                prefix_len: prefix.prefix_len(),
+                gateways,
+            });
         }
         None
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_wire::{Codec, Family, NextHop, Nlri, UpdateWriter};
+use bgp_wire::{Codec, Family, NextHop, Nlri, RouteRefresh, UpdateWriter};
 
 use super::offers::{Offer, OfferId, Offers};
 use crate::SourceId;
@@ -62,8 +62,19 @@ struct Share {
 /// UPDATEs for one neighbor, not yet in bytes. It is small, and can be encoded on the thread that writes them.
 pub struct Outgoing {
     family: Family,
-    /// `None` for the End-of-RIB marker.
-    share: Option<Box<Share>>,
+    content: Content,
+}
+
+enum Content {
+    Routes(Box<Share>),
+    Marker(Marker),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Marker {
+    EndOfRib,
+    RefreshBegins,
+    RefreshEnds,
 }
 
 impl Outgoing {
@@ -74,35 +85,53 @@ impl Outgoing {
         withdraw: Page,
         own: Option<NextHop>,
     ) -> Self {
-        Self { family, share: Some(Box::new(Share { batch, announce, withdraw, own_next_hop: own })) }
+        Self { family, content: Content::Routes(Box::new(Share { batch, announce, withdraw, own_next_hop: own })) }
     }
 
-    pub(super) fn end_of_rib(family: Family) -> Self {
-        Self { family, share: None }
+    pub(super) fn marker(family: Family, marker: Marker) -> Self {
+        Self { family, content: Content::Marker(marker) }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.share.as_ref().is_some_and(|share| share.announce.is_empty() && share.withdraw.is_empty())
+        matches!(&self.content, Content::Routes(share) if share.announce.is_empty() && share.withdraw.is_empty())
+    }
+
+    /// What it announces or withdraws.
+    pub fn destinations(&self) -> impl Iterator<Item = Nlri> {
+        let share = if let Content::Routes(share) = &self.content { Some(share) } else { None };
+        let items = share.into_iter().flat_map(|share| {
+            share.batch.items.iter().filter(|item| share.announce.contains(item.id) || share.withdraw.contains(item.id))
+        });
+        items.map(|item| item.nlri)
     }
 
     /// Appends the messages and returns their number. `codec` is the one in the neighbor's [`Export`](crate::Export).
     pub fn encode(&self, codec: &Codec, out: &mut Vec<u8>) -> usize {
-        let mut writer = UpdateWriter::new(codec, self.family, out);
-        let Some(share) = &self.share else {
-            writer.end_of_rib();
-            return 1;
-        };
+        match &self.content {
+            Content::Routes(share) => return share.encode(UpdateWriter::new(codec, self.family, out)),
+            Content::Marker(Marker::EndOfRib) => UpdateWriter::new(codec, self.family, out).end_of_rib(),
+            Content::Marker(Marker::RefreshBegins) => {
+                RouteRefresh::new(self.family, RouteRefresh::BEGINNING).encode(out)
+            }
+            Content::Marker(Marker::RefreshEnds) => RouteRefresh::new(self.family, RouteRefresh::END).encode(out),
+        }
+        1
+    }
+}
+
+impl Share {
+    fn encode(&self, mut writer: UpdateWriter<'_>) -> usize {
         // Announcements go first: with Add-Path they may be what replaces the withdrawn paths.
         let mut messages = 0;
-        for (offer, run) in share.batch.runs() {
-            let mut nlri = run.iter().filter(|item| share.announce.contains(item.id)).map(|item| item.nlri).peekable();
-            if let (Some(_), Some(next_hop)) = (nlri.peek(), offer.route.next_hop.or(share.own_next_hop)) {
+        for (offer, run) in self.batch.runs() {
+            let mut nlri = run.iter().filter(|item| self.announce.contains(item.id)).map(|item| item.nlri).peekable();
+            if let (Some(_), Some(next_hop)) = (nlri.peek(), offer.route.next_hop.or(self.own_next_hop)) {
                 let written = writer.announce(&offer.route.attributes, &next_hop, nlri);
                 messages += written.expect("only routes that fit are offered");
             }
         }
-        if !share.withdraw.is_empty() {
-            let withdrawn = share.batch.items.iter().filter(|item| share.withdraw.contains(item.id));
+        if !self.withdraw.is_empty() {
+            let withdrawn = self.batch.items.iter().filter(|item| self.withdraw.contains(item.id));
             messages += writer.withdraw(withdrawn.map(|item| item.nlri));
         }
         messages

@@ -12,15 +12,16 @@ mod rules;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use batch::Batch;
 pub use batch::Outgoing;
+use batch::{Batch, Marker};
 use bgp_wire::NextHop;
 pub(crate) use offers::Offers;
 pub(crate) use rules::Rules;
-pub use rules::{Export, SendPaths, Withheld};
+pub use rules::{Export, Exterior, SendPaths, Withheld};
 
 use crate::SourceId;
 use crate::bitmap::{Bitmap, PAGE_LEN, Page};
+use crate::prefixes::PrefixId;
 use crate::rib::Store;
 use crate::table::{Table, Unit};
 
@@ -37,7 +38,9 @@ pub(crate) struct Member {
     reordered: Bitmap,
     /// Pages are served in rotation, so that a busy one starves no other.
     cursor: u32,
-    end_of_rib_due: bool,
+    /// What goes before the next page, and what follows the last one of this round.
+    opening: Option<Marker>,
+    closing: Option<Marker>,
 }
 
 impl Member {
@@ -95,14 +98,30 @@ pub(crate) struct AdjRibsOut {
 
 impl AdjRibsOut {
     /// Starts a neighbor on the whole table, or moves it to other rules in the same [`Unit`].
-    pub(crate) fn configure(&mut self, table: &mut Table, id: SourceId, rules: Rules, own_next_hop: Option<NextHop>) {
+    pub(crate) fn configure(
+        &mut self,
+        store: &mut Store,
+        table: &mut Table,
+        id: SourceId,
+        rules: Rules,
+        own_next_hop: Option<NextHop>,
+    ) {
         let (old, mut member) = match self.take_member(id) {
             Some((old, member)) => (Some(old), member),
             None => {
                 let (advertised, pending, reordered) = Default::default();
                 (
                     None,
-                    Member { own_next_hop, advertised, count: 0, pending, reordered, cursor: 0, end_of_rib_due: true },
+                    Member {
+                        own_next_hop,
+                        advertised,
+                        count: 0,
+                        pending,
+                        reordered,
+                        cursor: 0,
+                        opening: None,
+                        closing: Some(Marker::EndOfRib),
+                    },
                 )
             }
         };
@@ -121,21 +140,27 @@ impl AdjRibsOut {
         }
         member.own_next_hop = own_next_hop;
         self.groups[at].members.insert(id, member);
-        self.fit_journal(table);
+        self.fit_table(store, table);
     }
 
-    pub(crate) fn remove(&mut self, table: &mut Table, id: SourceId) {
+    pub(crate) fn remove(&mut self, store: &mut Store, table: &mut Table, id: SourceId) {
         if let Some((rules, mut member)) = self.take_member(id) {
             member.advertised.drain().for_each(|(page, _)| table.caught_up(rules.unit(), page));
             self.transitions.iter_mut().for_each(|transition| transition.members.retain(|member| *member != id));
-            self.fit_journal(table);
+            self.fit_table(store, table);
         }
     }
 
     /// Sends everything again (RFC 2918 §4).
-    pub(crate) fn refresh(&mut self, table: &Table, id: SourceId) {
+    pub(crate) fn refresh(&mut self, table: &Table, id: SourceId, marked: bool) {
         for group in &mut self.groups {
-            group.members.get_mut(&id).into_iter().for_each(|member| member.resend(table, group.rules.unit()));
+            let Some(member) = group.members.get_mut(&id) else { continue };
+            member.resend(table, group.rules.unit());
+            // RFC 7313 §4: no marker may go before the End-of-RIB.
+            if marked && member.closing != Some(Marker::EndOfRib) {
+                (member.cursor, member.opening, member.closing) =
+                    (0, Some(Marker::RefreshBegins), Some(Marker::RefreshEnds));
+            }
         }
     }
 
@@ -159,6 +184,18 @@ impl AdjRibsOut {
             let groups = self.groups.iter_mut().filter(|group| group.rules.takes_best_few());
             groups.for_each(|group| group.mark(page, &changed, |member| &mut member.reordered));
         }
+        for (page, changed) in table.journal.alternatives.iter_mut().flat_map(Bitmap::drain).collect::<Vec<_>>() {
+            for group in self.groups.iter_mut().filter(|group| group.rules.takes_next_best()) {
+                let (mut offers, mut hidden) = (Offers::new(store, table, &group.rules), Page::EMPTY);
+                // While the rules are changing, the present ones do not tell whether a neighbor holds the best path.
+                let settled = self.transitions.is_empty();
+                changed
+                    .ids(page)
+                    .filter(|&id| !settled || !offers.offers_best(PrefixId(id)))
+                    .for_each(|id| hidden.insert(id));
+                group.mark(page, &hidden, |member| &mut member.pending);
+            }
+        }
         if !table.journal.superseded.is_empty() {
             for group in self.groups.iter_mut().filter(counting(Unit::Prefix)) {
                 // Until a change of rules is through, the present rules do not tell what a neighbor holds.
@@ -172,10 +209,10 @@ impl AdjRibsOut {
     pub(crate) fn poll(&mut self, store: &Store, table: &mut Table, id: SourceId) -> Option<Outgoing> {
         let group = self.groups.iter_mut().find(|group| group.members.contains_key(&id))?;
         let member = group.members.get_mut(&id)?;
-        if member.next_page().is_none() {
+        if member.opening.is_some() || member.next_page().is_none() {
             member.cursor = 0;
-            if std::mem::take(&mut member.end_of_rib_due) {
-                return Some(Outgoing::end_of_rib(table.family));
+            if let Some(marker) = member.opening.take().or_else(|| member.closing.take()) {
+                return Some(Outgoing::marker(table.family, marker));
             }
         }
         let page = member.next_page()?;
@@ -245,13 +282,15 @@ impl AdjRibsOut {
         taken.map(|(member, rules)| (rules, member))
     }
 
-    /// Has the table record only what some neighbor needs.
-    fn fit_journal(&self, table: &mut Table) {
+    /// Has the table record and hold only what some neighbor needs.
+    fn fit_table(&self, store: &mut Store, table: &mut Table) {
         let fit = |bitmap: &mut Option<Bitmap>, needs: fn(&Rules) -> bool| {
             *bitmap = self.groups.iter().any(|group| needs(&group.rules)).then(|| bitmap.take().unwrap_or_default());
         };
         fit(&mut table.journal.paths, |rules| rules.unit() == Unit::Path);
         fit(&mut table.journal.reordered, Rules::takes_best_few);
+        fit(&mut table.journal.alternatives, Rules::takes_next_best);
+        table.offer_default(store, self.groups.iter().any(|group| group.rules.default_route));
     }
 }
 

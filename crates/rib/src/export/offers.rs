@@ -4,9 +4,9 @@ use bgp_wire::Nlri;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::rules::{Rewritten, Rules, SendPaths, Withheld};
+use super::rules::{Held, Rewritten, Rules, SendPaths, Withheld};
 use crate::paths::PathId;
-use crate::policy::{Memo, Trace};
+use crate::policy::{Memo, Trace, Unattested};
 use crate::prefixes::PrefixId;
 use crate::rib::Store;
 use crate::routes::{RouteId, Standing};
@@ -59,7 +59,7 @@ impl<'a> Offers<'a> {
         let prefix = self.table.paths.prefix_of(PathId(id))?;
         let candidates = self.table.candidates(self.store, prefix);
         let ranked = decision::ranked(candidates, self.store.settings.always_compare_med).map(|path| path.id);
-        let order = self.steering(prefix).into_iter().chain(ranked);
+        let order = self.steering(prefix).into_iter().chain(self.table.generated_default(prefix)).chain(ranked);
         let mut best = order.filter(|&path| self.offer_path(prefix, path).is_some()).take(count as usize);
         best.any(|path| path == PathId(id)).then_some(offer)
     }
@@ -70,10 +70,27 @@ impl<'a> Offers<'a> {
         match self.rules.paths {
             None => {
                 let (prefix, best) = (PrefixId(id), self.table.entries.get(id as usize)?.best);
-                self.steering(prefix).into_iter().chain(best).find_map(|path| self.offer_path(prefix, path))
+                let first =
+                    self.steering(prefix).into_iter().chain(best).find_map(|path| self.offer_path(prefix, path));
+                first.or_else(|| self.stand_in(prefix))
             }
             Some(_) => self.offer_path(self.table.paths.prefix_of(PathId(id))?, PathId(id)),
         }
+    }
+
+    /// What a neighbor without Add-Path is offered when it cannot have the best path.
+    fn stand_in(&mut self, prefix: PrefixId) -> Option<OfferId> {
+        if let Some(default) = self.table.generated_default(prefix).filter(|_| self.rules.default_route) {
+            return self.offer_path(prefix, default);
+        }
+        let candidates = self.rules.takes_next_best().then(|| self.table.candidates(self.store, prefix))?;
+        decision::ranked(candidates, self.store.settings.always_compare_med)
+            .find_map(|path| self.offer_path(prefix, path.id))
+    }
+
+    /// Whether the best path itself is what is offered for a prefix.
+    pub(super) fn offers_best(&mut self, prefix: PrefixId) -> bool {
+        self.table.entries[prefix.0 as usize].best.and_then(|best| self.offer_path(prefix, best)).is_some()
     }
 
     /// The steering routes that go before the best path: ours even where another's is in force, since a standby
@@ -97,6 +114,13 @@ impl<'a> Offers<'a> {
     /// What the rules make of a route, wherever it stands in the decision.
     #[inline]
     pub(crate) fn consider(&mut self, prefix: IpNet, route: RouteId, source: SourceId) -> Result<OfferId, Withheld> {
+        if let Some(summary) = self.rules.summary_of(prefix) {
+            return Err(Withheld::Summarised(summary));
+        } else if prefix.prefix_len() == 0
+            && self.rules.default_route != (self.store.routes[route].standing == Standing::Default)
+        {
+            return Err(Withheld::DefaultReplaced);
+        }
         let key = (route, source);
         let memo = match self.latest {
             Some((latest, memo)) if latest == key => memo,
@@ -106,7 +130,7 @@ impl<'a> Offers<'a> {
             }),
         };
         self.latest = Some((key, memo));
-        let offer = match self.memos[memo].get(&self.rules.policy, prefix) {
+        let offer = match self.memos[memo].get(&self.rules.policy, prefix, &Unattested) {
             Some(outcome) => outcome.clone()?,
             None => self.rewrite(prefix, key, memo)?,
         };
@@ -123,11 +147,13 @@ impl<'a> Offers<'a> {
     ) -> Result<OfferId, Withheld> {
         let (store, mut trace) = (self.store, Trace::new(prefix));
         let route = &store.routes[route];
-        let held = (&route.attributes, store.routes.hop(route));
-        let rewritten = match route.standing {
-            Standing::Steering if !self.rules.is_internal() => Err(Withheld::Steering),
-            _ => self.rules.rewrite(&store.settings, prefix, &store.source(source).source, held, &mut trace),
+        let held = Held {
+            source: &store.source(source).source,
+            attributes: &route.attributes,
+            hop: store.routes.hop(route),
+            standing: route.standing,
         };
+        let rewritten = self.rules.rewrite(&store.settings, prefix, &held, &mut trace);
         let outcome = rewritten.map(|(route, room)| {
             self.offers.push(Offer { route, source, room });
             OfferId(self.offers.len() as u32 - 1)

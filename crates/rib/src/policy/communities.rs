@@ -24,6 +24,14 @@ impl<C: CommunityKind> CommunityPattern<C> {
     }
 }
 
+impl CommunityPattern<ExtendedCommunity> {
+    /// Every link-bandwidth community, transitive or not.
+    pub fn link_bandwidths() -> [Self; 2] {
+        let bound = |kind, rest| ExtendedCommunity([kind, 4, rest, rest, rest, rest, rest, rest]);
+        [0, 0x40].map(|kind| Self(Some(bound(kind, 0)..=bound(kind, 0xff))))
+    }
+}
+
 impl<C: CommunityKind> FromStr for CommunityPattern<C> {
     type Err = String;
 

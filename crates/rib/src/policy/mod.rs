@@ -20,6 +20,8 @@ use ipnet::IpNet;
 pub use prefix_set::{PrefixRange, PrefixSet};
 use smallvec::SmallVec;
 
+use crate::Validity;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Policy {
     pub name: Arc<str>,
@@ -48,6 +50,9 @@ pub struct Conditions {
     pub communities: CommunityMatch,
     pub next_hops: Vec<IpNet>,
     pub origins: Vec<Origin>,
+    /// These two are known on import only.
+    pub origin_validities: Vec<Validity>,
+    pub aspa_validities: Vec<Validity>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -58,6 +63,8 @@ pub struct Edits {
     pub communities: CommunityEdits,
     /// An address applies to the prefixes of its own family.
     pub next_hops: Vec<NextHopAction>,
+    /// On import: packets to the prefix are dropped.
+    pub blackhole: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -109,11 +116,37 @@ pub(crate) struct Draft<'a> {
     received_next_hop: Option<NextHop>,
     pub(crate) next_hop: Option<NextHopAction>,
     pub(crate) med_set: bool,
+    pub(crate) blackhole: bool,
+}
+
+/// What the RPKI says of the route as it was received. It is asked only when a term wants to know.
+pub(crate) trait Attested {
+    fn origin(&self, prefix: IpNet) -> Validity;
+    fn path(&self) -> Validity;
+}
+
+/// For export, whose policies may not ask.
+pub(crate) struct Unattested;
+
+impl Attested for Unattested {
+    fn origin(&self, _: IpNet) -> Validity {
+        Validity::Unknown
+    }
+
+    fn path(&self) -> Validity {
+        Validity::Unknown
+    }
 }
 
 impl<'a> Draft<'a> {
     pub(crate) fn new(attributes: &'a Attributes, next_hop: Option<NextHop>) -> Self {
-        Self { attributes: Cow::Borrowed(attributes), received_next_hop: next_hop, next_hop: None, med_set: false }
+        Self {
+            attributes: Cow::Borrowed(attributes),
+            received_next_hop: next_hop,
+            next_hop: None,
+            med_set: false,
+            blackhole: false,
+        }
     }
 
     fn next_hop_address(&self) -> Option<IpAddr> {
@@ -131,13 +164,21 @@ impl Policy {
         Self { name: name.into(), terms: vec![Term { action: Some(action), ..Term::default() }] }
     }
 
-    pub(crate) fn run(&self, prefix: IpNet, draft: &mut Draft<'_>, trace: &mut Trace) -> Ruling {
+    pub fn asks_origin(&self) -> bool {
+        self.terms.iter().any(|term| !term.conditions.origin_validities.is_empty())
+    }
+
+    pub fn asks_aspa(&self) -> bool {
+        self.terms.iter().any(|term| !term.conditions.aspa_validities.is_empty())
+    }
+
+    pub(crate) fn run(&self, prefix: IpNet, draft: &mut Draft<'_>, rpki: &impl Attested, trace: &mut Trace) -> Ruling {
         let decided = self.terms.iter().enumerate().find_map(|(index, term)| {
-            if !term.conditions.match_route(draft) {
+            if !term.conditions.match_route(draft, rpki) {
                 return None;
             }
-            if !term.conditions.prefixes.is_empty() {
-                let matched = term.conditions.match_prefix(prefix);
+            if !term.conditions.prefixes.is_empty() || !term.conditions.origin_validities.is_empty() {
+                let matched = term.conditions.match_prefix(prefix, rpki);
                 trace.answers.push((index as u32, matched));
                 matched.then_some(())?;
             }
@@ -155,16 +196,18 @@ fn any_or_empty<T>(list: &[T], test: impl FnMut(&T) -> bool) -> bool {
 }
 
 impl Conditions {
-    fn match_route(&self, draft: &Draft<'_>) -> bool {
+    fn match_route(&self, draft: &Draft<'_>, rpki: &impl Attested) -> bool {
         let attributes = &draft.attributes;
         any_or_empty(&self.origins, |origin| *origin == attributes.origin())
             && any_or_empty(&self.next_hops, |range| draft.next_hop_address().is_some_and(|hop| range.contains(&hop)))
             && self.communities.matches(attributes)
+            && (self.aspa_validities.is_empty() || self.aspa_validities.contains(&rpki.path()))
             && (self.as_paths.is_empty() || AsPathPattern::any_matches(&self.as_paths, attributes.as_path()))
     }
 
-    fn match_prefix(&self, prefix: IpNet) -> bool {
-        self.prefixes.iter().any(|set| set.contains(prefix))
+    fn match_prefix(&self, prefix: IpNet, rpki: &impl Attested) -> bool {
+        any_or_empty(&self.prefixes, |set| set.contains(prefix))
+            && (self.origin_validities.is_empty() || self.origin_validities.contains(&rpki.origin(prefix)))
     }
 }
 
@@ -185,6 +228,7 @@ impl Edits {
             _ => true,
         };
         draft.next_hop = self.next_hops.iter().copied().find(suits).or(draft.next_hop);
+        draft.blackhole |= self.blackhole;
         self.communities.apply(&mut draft.attributes)
     }
 }
@@ -213,9 +257,10 @@ impl<T> Default for Memo<T> {
 
 impl<T> Memo<T> {
     #[inline]
-    pub(crate) fn get(&self, policy: &Policy, prefix: IpNet) -> Option<&T> {
-        let agrees =
-            |&(term, matched): &(u32, bool)| policy.terms[term as usize].conditions.match_prefix(prefix) == matched;
+    pub(crate) fn get(&self, policy: &Policy, prefix: IpNet, rpki: &impl Attested) -> Option<&T> {
+        let agrees = |&(term, matched): &(u32, bool)| {
+            policy.terms[term as usize].conditions.match_prefix(prefix, rpki) == matched
+        };
         let fits = |trace: &Trace| trace.multicast == prefix.addr().is_multicast() && trace.answers.iter().all(agrees);
         self.0.iter().find(|(trace, _)| fits(trace)).map(|(_, outcome)| outcome)
     }

@@ -1,7 +1,9 @@
 //! Sets of prefix ranges.
 
+use std::hash::{BuildHasher, RandomState};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
@@ -43,25 +45,34 @@ impl FromStr for PrefixRange {
 
 /// A lookup follows one branch of a trie, however many ranges there are.
 #[derive(Debug, Clone, Default)]
-pub struct PrefixSet(JointPrefixMap<IpNet, SmallVec<[RangeInclusive<u8>; 2]>>);
+pub struct PrefixSet {
+    ranges: JointPrefixMap<IpNet, SmallVec<[RangeInclusive<u8>; 2]>>,
+    /// Sets are compared by this, since a reload compares each for every neighbor that uses it.
+    digest: [u64; 2],
+}
 
 impl PrefixSet {
     pub fn contains(&self, prefix: IpNet) -> bool {
-        self.0.cover_values(&prefix).flatten().any(|lengths| lengths.contains(&prefix.prefix_len()))
+        self.ranges.cover_values(&prefix).flatten().any(|lengths| lengths.contains(&prefix.prefix_len()))
     }
 }
 
 impl FromIterator<PrefixRange> for PrefixSet {
     fn from_iter<I: IntoIterator<Item = PrefixRange>>(ranges: I) -> Self {
+        // Keyed at random, so that whoever registers a prefix cannot choose the digest.
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         let mut set = Self::default();
-        ranges.into_iter().for_each(|range| set.0.entry(range.prefix).or_default().push(range.lengths));
+        for PrefixRange { prefix, lengths } in ranges {
+            set.digest = [0, 1].map(|half| set.digest[half].wrapping_add(HASHER.hash_one((half, prefix, &lengths))));
+            set.ranges.entry(prefix).or_default().push(lengths);
+        }
         set
     }
 }
 
 impl PartialEq for PrefixSet {
     fn eq(&self, other: &Self) -> bool {
-        self.0.iter().eq(other.0.iter())
+        self.digest == other.digest
     }
 }
 

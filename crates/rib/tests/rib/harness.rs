@@ -15,8 +15,8 @@ pub(crate) const OUR_AS: Asn = Asn(64512);
 pub(crate) struct Igp(pub(crate) HashMap<IpAddr, Option<u32>>);
 
 impl Resolver for Igp {
-    fn metric(&self, hop: &Hop) -> Option<u32> {
-        self.0.get(&hop.next_hop.address()).copied().unwrap_or(Some(0))
+    fn reach(&self, hop: &Hop) -> Option<Reach> {
+        self.0.get(&hop.next_hop.address()).copied().unwrap_or(Some(0)).map(|metric| Reach { metric, prefix_len: 24 })
     }
 }
 
@@ -72,6 +72,8 @@ impl Router {
             always_compare_med: false,
             max_paths: 1,
             marker: Marker::Standard(MARKER),
+            confederation: None,
+            aggregates: Vec::new(),
         };
         let (igp, neighbors, hop_sets, kernel) = Default::default();
         Self { rib: Rib::new(settings.clone(), true), settings, igp, neighbors, hop_sets, kernel }
@@ -88,6 +90,10 @@ impl Router {
             codec,
             paths: paths.unwrap_or(SendPaths::All),
             next_hop_self: false,
+            default_route: false,
+            draining: false,
+            long_lived: false,
+            exterior: Exterior::default(),
             own_next_hops: vec![NextHop::new(own_address(n))],
         };
         let import = Import::with_policy(accept());

@@ -3,4 +3,5 @@
 mod behaviour;
 mod harness;
 mod reference;
+mod security;
 mod steering;

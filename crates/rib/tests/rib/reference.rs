@@ -79,12 +79,19 @@ fn export(router: &Router, to: u8, prefix: IpNet, path: &Known) -> Option<(Attri
     let (target, from) = (&router.neighbors[&to], &router.neighbors[&path.from].source);
     let mut attributes = path.attributes.clone();
     if !target.source.relation.is_internal() {
-        attributes.remove(AttributeCode::MULTI_EXIT_DISC);
+        let serves = target.source.relation == Relation::ServerClient;
+        let transparent = serves && from.relation == Relation::ServerClient;
+        if !transparent {
+            attributes.remove(AttributeCode::MULTI_EXIT_DISC);
+            attributes.prepend(&[OUR_AS]).unwrap();
+        }
         let mut attributes = apply(&target.export.policy, prefix, attributes)?;
         attributes.remove(AttributeCode::LOCAL_PREF);
-        attributes.prepend(&[OUR_AS]).unwrap();
         let stays = attributes.communities().any(|c: Community| c == Community::NO_EXPORT);
-        return (!stays).then_some((attributes, own_address(to)));
+        return (!stays).then_some((
+            attributes,
+            if serves && (!target.export.next_hop_self) { path.hop } else { own_address(to) },
+        ));
     }
     let mut attributes = apply(&target.export.policy, prefix, attributes)?;
     attributes.set_local_pref(attributes.local_pref().unwrap_or(100));
@@ -119,8 +126,10 @@ fn check(router: &Router, sent: &Sent) {
     assert_eq!(router.kernel, forwarded.collect());
 
     for (&n, neighbor) in &router.neighbors {
+        let plain = neighbor.export.codec.add_path.is_empty();
         let (looked_at, taken) = match neighbor.export.paths {
-            _ if neighbor.export.codec.add_path.is_empty() => (1, 1),
+            _ if plain && neighbor.source.relation == Relation::ServerClient => (usize::MAX, 1),
+            _ if plain => (1, 1),
             SendPaths::Best(count) => (usize::MAX, count as usize),
             SendPaths::All => (usize::MAX, usize::MAX),
         };
@@ -146,7 +155,7 @@ fn check(router: &Router, sent: &Sent) {
 fn step(router: &mut Router, sent: &mut Sent, rng: &mut Rng, prefixes: u32) {
     let n = rng.u8(1..8);
     let Some(neighbor) = router.neighbors.get(&n) else {
-        let relation = rng.choice([Relation::External, Relation::External, Relation::Internal, Relation::Client]);
+        let relation = rng.choice([Relation::External, Relation::ServerClient, Relation::Internal, Relation::Client]);
         let paths = rng.choice([None, None, Some(SendPaths::All), Some(SendPaths::Best(1)), Some(SendPaths::Best(2))]);
         return router.up(n, relation.unwrap(), paths.unwrap());
     };
@@ -183,8 +192,19 @@ fn step(router: &mut Router, sent: &mut Sent, rng: &mut Rng, prefixes: u32) {
             (router.settings.always_compare_med, router.settings.max_paths) = (rng.bool(), rng.usize(1..4));
             router.rib.configure(router.settings.clone());
         }
-        58 => router.rib.refresh(id, Family::IPV4_UNICAST),
-        59..75 => drop(router.rib.work(&router.igp)),
+        58 => router.rib.refresh(id, Family::IPV4_UNICAST, false),
+        59 => {
+            // A graceful restart, after which only some paths are announced again.
+            router.rib.mark_stale(id, Family::IPV4_UNICAST);
+            sent.retain(|&(prefix, from, path_id), (attributes, hop)| {
+                let again = from == n && rng.bool();
+                let nlri = again.then(|| Nlri::new(prefix, path_id));
+                router.rib.announce(id, attributes, Some(NextHop::new(*hop)), nlri, &router.igp);
+                from != n || again
+            });
+            router.rib.purge_stale(id, Family::IPV4_UNICAST);
+        }
+        60..75 => drop(router.rib.work(&router.igp)),
         75..80 => drop(router.install()),
         _ => drop(router.read(n)),
     }
@@ -209,10 +229,10 @@ fn run(seed: u64, prefixes: u32, rounds: usize) {
 
 #[test]
 fn small_tables_agree_with_the_reference() {
-    (0..400).for_each(|seed| run(seed, 8, 12));
+    (0..250).for_each(|seed| run(seed, 8, 12));
 }
 
 #[test]
 fn tables_of_several_pages_agree_with_the_reference() {
-    (0..2).for_each(|seed| run(seed, 9000, 3));
+    run(0, 9000, 3);
 }

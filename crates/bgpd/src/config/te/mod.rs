@@ -33,6 +33,13 @@ pub(crate) struct Te {
     pub(crate) egress: Option<Egress>,
 }
 
+impl Te {
+    /// Whatever the mode, so that a change from advising to applying resets no session.
+    pub(super) fn steers_over_ibgp(&self) -> bool {
+        self.egress.is_some()
+    }
+}
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct TeSection {

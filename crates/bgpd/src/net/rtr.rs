@@ -1,0 +1,306 @@
+//! A client of one RPKI cache (RFC 8210, and version 2 of draft-ietf-sidrops-8210bis for ASPA).
+//!
+//! It keeps the cache's records itself, and hands the RIB only the difference once a whole answer has come. A cache
+//! that resets, or that is lost and found again, therefore moves no route unless its records really changed.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bgp_wire::Asn;
+use bytes::Buf;
+use ipnet::IpNet;
+use rib::{Attestation, Roa};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout};
+use tracing::{info, warn};
+
+use crate::config::Cache;
+use crate::engine::EngineHandle;
+
+const RETRY: Duration = Duration::from_secs(3);
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+/// For a whole answer, which may be a million records.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(120);
+/// RFC 8210 §6, for version 0, which sends no intervals.
+const DEFAULT_INTERVALS: [u32; 2] = [3600, 7200];
+const LATEST_VERSION: u8 = 2;
+const MAX_PDU_LEN: u32 = 65_535;
+/// Five times the RPKI of 2026.
+const MAX_RECORDS: usize = 5_000_000;
+/// Records to a call of the engine.
+const PIECE: usize = 4096;
+
+const SERIAL_NOTIFY: u8 = 0;
+const SERIAL_QUERY: u8 = 1;
+const RESET_QUERY: u8 = 2;
+const CACHE_RESPONSE: u8 = 3;
+const IPV4_PREFIX: u8 = 4;
+const IPV6_PREFIX: u8 = 6;
+const END_OF_DATA: u8 = 7;
+const CACHE_RESET: u8 = 8;
+const ROUTER_KEY: u8 = 9;
+const ERROR_REPORT: u8 = 10;
+const ASPA: u8 = 11;
+const UNSUPPORTED_VERSION: u16 = 4;
+
+#[derive(Clone, Default)]
+pub(crate) struct CacheStatus {
+    pub(crate) connected: bool,
+    pub(crate) version: u8,
+    pub(crate) serial: Option<u32>,
+    pub(crate) roas: usize,
+    pub(crate) aspas: usize,
+    pub(crate) updated: Option<std::time::Instant>,
+    pub(crate) last_error: Option<String>,
+}
+
+struct Pdu {
+    version: u8,
+    kind: u8,
+    /// A session, an error code or flags, by kind.
+    field: u16,
+    body: Vec<u8>,
+}
+
+/// One answer: for each record named, whether it is now there; for each customer, its providers.
+#[derive(Default)]
+struct Answer {
+    roas: Vec<(Roa, bool)>,
+    aspas: HashMap<(Asn, u8), BTreeSet<Asn>>,
+}
+
+pub(crate) struct Client {
+    cache: Cache,
+    engine: EngineHandle,
+    status: Arc<Mutex<CacheStatus>>,
+    version: u8,
+    /// The session and serial number of what we hold.
+    position: Option<(u16, u32)>,
+    roas: BTreeSet<Roa>,
+    /// By customer, and by the family that early drafts kept apart.
+    aspas: HashMap<(Asn, u8), BTreeSet<Asn>>,
+    expires: Option<Instant>,
+    /// What the RIB has yet to be told: additions first, so that no route is invalid in between.
+    untold: [Vec<Attestation>; 2],
+}
+
+impl Client {
+    pub(crate) fn new(cache: Cache, engine: EngineHandle, status: Arc<Mutex<CacheStatus>>) -> Self {
+        let (roas, aspas, untold) = Default::default();
+        Self { cache, engine, status, version: LATEST_VERSION, position: None, roas, aspas, expires: None, untold }
+    }
+
+    /// Follows the cache until `stop` is ready, and then takes its records back.
+    pub(crate) async fn run(mut self, stop: impl Future) {
+        tokio::select! {
+            _ = stop => {}
+            () = self.follow() => {}
+        }
+        self.adopt(Answer::default(), true).await;
+    }
+
+    async fn follow(&mut self) {
+        loop {
+            let version = self.version;
+            let Err(error) = self.converse().await;
+            if self.version < version {
+                continue;
+            }
+            let cause = format!("{error:#}");
+            if self.report(|status| (std::mem::take(&mut status.connected), status.last_error.replace(cause.clone())))
+                != (false, Some(cause.clone()))
+            {
+                warn!("RPKI cache {}: {}", self.cache.server.0, crate::text::printable(&cause));
+            }
+            tokio::time::sleep(RETRY).await;
+            if self.expires.take_if(|at| *at <= Instant::now()).is_some() {
+                warn!("the records of RPKI cache {} have expired", self.cache.server.0);
+                self.position = None;
+                self.adopt(Answer::default(), true).await;
+            }
+        }
+    }
+
+    async fn converse(&mut self) -> Result<std::convert::Infallible> {
+        let stream =
+            timeout(CONNECT_PATIENCE, TcpStream::connect(&self.cache.server.0)).await.context("no answer")??;
+        let mut stream = BufReader::new(stream);
+        loop {
+            // A cache that has restarted may hang up on a serial number from before, so it gets one try.
+            let position = self.position.take();
+            let (answer, end) =
+                match timeout(ANSWER_PATIENCE, self.ask(&mut stream, position)).await.context("no answer")?? {
+                    Some(answered) => answered,
+                    None if position.is_some() => continue,
+                    None => bail!("it answers a reset query with a reset"),
+                };
+            let mut words = end.body.chunks_exact(4).map(|mut word| word.get_u32());
+            let serial = words.next().context("its End of Data is too short")?;
+            let [refresh, expire] = [words.next(), words.nth(1)];
+            let [refresh, expire] = [refresh.unwrap_or(DEFAULT_INTERVALS[0]), expire.unwrap_or(DEFAULT_INTERVALS[1])];
+            let expire = self.cache.expire.unwrap_or(Duration::from_secs(expire.clamp(600, 172_800).into()));
+            self.adopt(answer, position.is_none()).await;
+            ensure!(self.roas.len() + self.aspas.len() <= MAX_RECORDS, "it has more than {MAX_RECORDS} records");
+            (self.position, self.expires) = (Some((end.field, serial)), Some(Instant::now() + expire));
+            let updated = Some(std::time::Instant::now());
+            if !self
+                .report(|it| {
+                    std::mem::replace(
+                        it,
+                        CacheStatus {
+                            connected: true,
+                            version: end.version,
+                            serial: Some(serial),
+                            updated,
+                            ..it.clone()
+                        },
+                    )
+                })
+                .connected
+            {
+                info!("RPKI cache {} has {} ROAs and {} ASPAs", self.cache.server.0, self.roas.len(), self.aspas.len());
+            }
+            // All that a cache sends unasked is a Serial Notify, which the next answer skips.
+            let refresh = Duration::from_secs(refresh.into()).min(expire / 2).max(Duration::from_secs(1));
+            if let Ok(heard) = timeout(refresh, stream.fill_buf()).await {
+                ensure!(!heard?.is_empty(), "it closed the connection");
+            }
+        }
+    }
+
+    /// The records and the End of Data, or `None` if the cache wants a reset query.
+    async fn ask(
+        &mut self,
+        stream: &mut BufReader<TcpStream>,
+        position: Option<(u16, u32)>,
+    ) -> Result<Option<(Answer, Pdu)>> {
+        let head = |kind: u8, session: u16| u32::from(self.version) << 24 | u32::from(kind) << 16 | u32::from(session);
+        let query = position
+            .map_or(vec![head(RESET_QUERY, 0), 8], |(session, serial)| vec![head(SERIAL_QUERY, session), 12, serial]);
+        stream.write_all(&query.into_iter().flat_map(u32::to_be_bytes).collect::<Vec<_>>()).await?;
+        let mut answer = Answer::default();
+        loop {
+            let pdu = read_pdu(stream).await?;
+            match pdu.kind {
+                ERROR_REPORT if pdu.field == UNSUPPORTED_VERSION && self.version > 0 => {
+                    self.version = pdu.version.min(self.version - 1);
+                    bail!("it speaks an older version");
+                }
+                ERROR_REPORT => bail!("it reports error {}: {}", pdu.field, error_text(&pdu.body).unwrap_or_default()),
+                CACHE_RESET => return Ok(None),
+                CACHE_RESPONSE => {
+                    ensure!(position.is_none_or(|(session, _)| session == pdu.field), "it has started a new session");
+                    self.version = self.version.min(pdu.version);
+                }
+                END_OF_DATA => return Ok(Some((answer, pdu))),
+                IPV4_PREFIX | IPV6_PREFIX => answer.roas.push(roa(&pdu).context("it sent a malformed prefix")?),
+                ASPA => answer.aspas.extend([aspa(&pdu).context("it sent a malformed ASPA")?]),
+                SERIAL_NOTIFY | ROUTER_KEY => {}
+                other => bail!("it sent a PDU of unknown type {other}"),
+            }
+            ensure!(answer.roas.len() + answer.aspas.len() <= MAX_RECORDS, "it has more than {MAX_RECORDS} records");
+        }
+    }
+
+    /// Takes in an answer, which is `whole` or a difference, and tells the RIB.
+    async fn adopt(&mut self, mut answer: Answer, whole: bool) {
+        let [added, removed] = &mut self.untold;
+        if whole {
+            let roas: BTreeSet<Roa> = answer.roas.iter().filter(|(_, there)| *there).map(|(roa, _)| *roa).collect();
+            added.extend(roas.difference(&self.roas).copied().map(Attestation::Roa));
+            removed.extend(self.roas.difference(&roas).copied().map(Attestation::Roa));
+            self.roas = roas;
+            self.aspas.keys().for_each(|&customer| _ = answer.aspas.entry(customer).or_default());
+        } else {
+            for (roa, there) in answer.roas {
+                match there {
+                    true => added.extend(self.roas.insert(roa).then_some(Attestation::Roa(roa))),
+                    false => removed.extend(self.roas.remove(&roa).then_some(Attestation::Roa(roa))),
+                }
+            }
+        }
+        for (key, new) in answer.aspas {
+            let (old, pair) =
+                (self.aspas.remove(&key).unwrap_or_default(), |&provider| Attestation::Aspa(key.0, provider));
+            added.extend(new.difference(&old).map(pair));
+            removed.extend(old.difference(&new).map(pair));
+            self.aspas.extend((!new.is_empty()).then_some((key, new)));
+        }
+        self.report(|status| (status.roas, status.aspas) = (self.roas.len(), self.aspas.len()));
+        // Each piece is on its way before the first wait, so being stopped in between loses none.
+        for step in [0, 1] {
+            while !self.untold[step].is_empty() {
+                let rest = self.untold[step].len().saturating_sub(PIECE);
+                let piece = self.untold[step].split_off(rest);
+                let _ = self.engine.call(move |engine| engine.attest(&piece, step == 0)).await;
+            }
+        }
+        self.untold = Default::default();
+        let _ = self.engine.call(|engine| engine.revalidate()).await;
+    }
+
+    fn report<T>(&self, change: impl FnOnce(&mut CacheStatus) -> T) -> T {
+        change(&mut self.status.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+async fn read_pdu(stream: &mut BufReader<TcpStream>) -> Result<Pdu> {
+    let closed = |error: std::io::Error| match error.kind() {
+        std::io::ErrorKind::UnexpectedEof => anyhow!("it closed the connection"),
+        _ => error.into(),
+    };
+    let header = stream.read_u64().await.map_err(closed)?;
+    let ([version, kind, high, low, ..], len) = (header.to_be_bytes(), header as u32);
+    ensure!((8..=MAX_PDU_LEN).contains(&len), "it does not speak RTR");
+    let mut body = vec![0; len as usize - 8];
+    stream.read_exact(&mut body).await.map_err(closed)?;
+    Ok(Pdu { version, kind, field: u16::from_be_bytes([high, low]), body })
+}
+
+fn roa(pdu: &Pdu) -> Option<(Roa, bool)> {
+    let (&[flags, len, max_len, _], rest) = pdu.body.split_first_chunk()?;
+    let (address, &origin) = rest.split_last_chunk()?;
+    let address = match pdu.kind {
+        IPV4_PREFIX => <[u8; 4]>::try_from(address).ok()?.into(),
+        _ => <[u8; 16]>::try_from(address).ok()?.into(),
+    };
+    let prefix = IpNet::new(address, len).ok().filter(|prefix| (len..=prefix.max_prefix_len()).contains(&max_len))?;
+    Some((Roa { prefix: prefix.trunc(), max_len, origin: Asn(u32::from_be_bytes(origin)) }, flags & 1 != 0))
+}
+
+/// No providers is a withdrawal. The draft has moved the flags from the body into the header, and caches of both kinds
+/// say version 2; but only in the early form does a PDU with a clear header have more than a customer.
+fn aspa(pdu: &Pdu) -> Option<((Asn, u8), BTreeSet<Asn>)> {
+    let (announced, family, asns) = match (pdu.field >> 8 & 1, &pdu.body[..]) {
+        (0, &[flags, family, _, _, ref asns @ ..]) if !asns.is_empty() => (flags & 1 != 0, family & 1, asns),
+        (flag, asns) => (flag != 0, 0, asns),
+    };
+    let ([customer, providers @ ..], []) = asns.as_chunks::<4>() else { return None };
+    let asn = |octets: &[u8; 4]| Asn(u32::from_be_bytes(*octets));
+    let providers = providers.iter().map(asn).chain([Asn(0)]).filter(|_| announced);
+    Some(((asn(customer), family), providers.collect()))
+}
+
+fn error_text(mut body: &[u8]) -> Option<String> {
+    let quoted = body.try_get_u32().ok()? as usize;
+    Some(String::from_utf8_lossy(body.get(quoted..)?.get(4..)?).chars().take(200).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_forms_of_the_aspa_pdu_are_read() {
+        let read = |field, words: &[u32]| {
+            let body = words.iter().flat_map(|word| word.to_be_bytes()).collect();
+            aspa(&Pdu { version: 2, kind: ASPA, field, body }).map(|(key, providers)| (key.0.0, providers.len()))
+        };
+        assert_eq!([read(0x100, &[7, 8, 9]), read(0, &[0x0100_0002, 7, 8, 9])], [Some((7, 3)); 2]);
+        assert_eq!([read(0, &[7]), read(0, &[0, 7])], [Some((7, 0)); 2]);
+        assert_eq!(read(0x100, &[]), None);
+    }
+}
