@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 use ipnet::IpNet;
-use rib::{Hop, Resolver, Rib};
+use rib::{Hop, Reach, Relation, Resolver, Rib};
 use te::egress::Interval;
 use te::{Paths, UnixTime};
 
@@ -25,8 +25,8 @@ pub(super) struct Routes(HashMap<IpNet, Option<Paths>>);
 struct Reachable;
 
 impl Resolver for Reachable {
-    fn metric(&self, _: &Hop) -> Option<u32> {
-        Some(0)
+    fn reach(&self, _: &Hop) -> Option<Reach> {
+        Some(Reach::ASSURED)
     }
 }
 
@@ -64,9 +64,10 @@ impl Routes {
     }
 
     fn from_mrt(content: impl Read, config: &Config, warnings: &mut Vec<String>) -> Result<Self> {
-        let (mut rib, mut recorded) = (Rib::new(config.settings.clone(), false), mrt::Recorded::default());
+        let (mut rib, import) = (Rib::new(config.settings.clone(), false), mrt::accept_all(true));
+        let mut recorded = mrt::Recorded::new(Relation::Recorded);
         let load = mrt::read(content, &[], |steps| {
-            steps.into_iter().try_for_each(|step| recorded.apply(step, true, &mut rib, &Reachable))?;
+            steps.into_iter().try_for_each(|step| recorded.apply(step, &import, &mut rib, &Reachable))?;
             while rib.work(&Reachable) {}
             Ok(())
         })?;
