@@ -31,7 +31,7 @@ impl<'a> Exits<'a> {
     }
 
     /// The best path, and those that a steering route would make win over it.
-    fn steerable(self, prefix: IpNet) -> impl Iterator<Item = (LinkId, Exit<'a>)> {
+    pub(crate) fn steerable(self, prefix: IpNet) -> impl Iterator<Item = (LinkId, Exit<'a>)> {
         let by = self.config.egress.as_ref().map_or(SteerBy::LocalPref, |egress| egress.steer_by);
         let mut best_pref = None;
         let can_win = self.rib.exits(prefix).take_while(move |exit| {

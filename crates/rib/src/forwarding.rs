@@ -27,6 +27,8 @@ impl HopSetId {
 pub enum ForwardingChange {
     NewHopSet(HopSetId, Vec<Hop>),
     Route(IpNet, Option<HopSetId>),
+    /// A route of the table that only holds external paths.
+    Exit(IpNet, Option<HopSetId>),
     DropHopSet(HopSetId),
 }
 
@@ -62,7 +64,12 @@ impl Forwarding {
         true
     }
 
-    fn retain(&mut self, store: &mut Store, key: (Family, Members), changes: &mut Vec<ForwardingChange>) -> HopSetId {
+    pub(crate) fn retain(
+        &mut self,
+        store: &mut Store,
+        key: (Family, Members),
+        changes: &mut Vec<ForwardingChange>,
+    ) -> HopSetId {
         let id = *self.ids.entry(key).or_insert_with_key(|key| {
             let id = HopSetId(std::num::NonZeroU32::MIN.saturating_add(self.sets.insert((key.clone(), 0))));
             let next_hops = &mut store.routes.next_hops;
@@ -74,7 +81,7 @@ impl Forwarding {
         id
     }
 
-    fn release(&mut self, store: &mut Store, id: HopSetId, changes: &mut Vec<ForwardingChange>) {
+    pub(crate) fn release(&mut self, store: &mut Store, id: HopSetId, changes: &mut Vec<ForwardingChange>) {
         self.sets[id.slot()].1 -= 1;
         if self.sets[id.slot()].1 == 0 {
             let (key, _) = self.sets.remove(id.slot());

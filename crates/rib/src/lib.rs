@@ -6,6 +6,7 @@
 //! visit the whole table is a job that [`Rib::work`] advances one slice at a time.
 
 mod bitmap;
+mod border;
 mod damping;
 mod decision;
 mod export;
@@ -27,6 +28,7 @@ mod sweep;
 mod table;
 mod view;
 
+pub use border::Offered;
 pub use damping::Damping;
 pub use decision::{DEFAULT_LOCAL_PREF, Step};
 pub use export::{Export, Exterior, Outgoing, SendPaths, Withheld};

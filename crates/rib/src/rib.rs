@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
 use bgp_wire::{Asn, Attributes, Family, NextHop, Nlri, Update};
 
@@ -45,6 +46,8 @@ pub(crate) struct Store {
     pub(crate) settings: Settings,
     pub(crate) sources: Slab<SourceState>,
     pub(crate) routes: Routes,
+    /// The tunnels that this router accepts from other borders.
+    pub(crate) offer: Option<Arc<[bgp_wire::tunnel::Tunnel]>>,
     pub(crate) rpki: Rpki,
     pub(crate) flaps: Flaps,
 }
@@ -72,7 +75,7 @@ impl Rib {
         let generated = Source { name: "aggregate".into(), relation: Relation::Local, address, asn, router_id };
         let (sources, routes, rpki, flaps) = Default::default();
         let mut rib = Self {
-            store: Store { settings, sources, routes, rpki, flaps },
+            store: Store { offer: None, settings, sources, routes, rpki, flaps },
             tables: FAMILIES.map(|family| Table::new(family, forwarding)),
             outs: Default::default(),
             forwarding: Forwarding::default(),
@@ -130,7 +133,7 @@ impl Rib {
         self.distribute();
         for index in export.families.iter().copied().filter_map(family_index) {
             let family = FAMILIES[index];
-            let rules = Rules::new(&self.store.settings, family, self.store.source(id).source.relation, export);
+            let rules = Rules::new(&self.store, family, self.store.source(id).source.relation, export);
             self.outs[index].configure(
                 &mut self.store,
                 &mut self.tables[index],
@@ -222,7 +225,8 @@ impl Rib {
     pub fn poll_forwarding(&mut self) -> Option<Vec<ForwardingChange>> {
         let (mut changes, mut any) = (Vec::new(), false);
         for table in &mut self.tables {
-            any |= self.forwarding.poll(&mut self.store, table, &mut changes);
+            any |= self.forwarding.poll(&mut self.store, table, &mut changes)
+                || self.forwarding.poll_exits(&mut self.store, table, &mut changes);
         }
         any.then_some(changes)
     }

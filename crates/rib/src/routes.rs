@@ -9,6 +9,7 @@ use std::num::NonZeroU32;
 use bgp_wire::{Asn, Attributes};
 use hashbrown::HashTable;
 
+use crate::border::TunnelOffers;
 use crate::decision::Rank;
 use crate::next_hops::{Hop, HopId, NextHops, Resolver};
 use crate::slab::Slab;
@@ -56,6 +57,7 @@ pub(crate) struct Routes {
     ids: HashTable<RouteId>,
     hasher: foldhash::fast::RandomState,
     pub(crate) next_hops: NextHops,
+    pub(crate) offers: TunnelOffers,
 }
 
 /// The hash table takes its tags from the high bits and its buckets from the low ones.
@@ -82,6 +84,9 @@ impl Routes {
             self.next_hops.release(hop);
             original.into_iter().for_each(|original| self.release(original));
             return id;
+        }
+        if standing == Standing::Accepted {
+            self.offers.count(self.next_hops.hop(hop), attributes, 1);
         }
         let slot = self.routes.insert(Route {
             attributes: attributes.clone(),
@@ -110,6 +115,9 @@ impl Routes {
             let route = self.routes.remove(id.slot());
             if let Ok(entry) = self.ids.find_entry(spread(route.hash), |known| *known == id) {
                 entry.remove();
+            }
+            if route.standing == Standing::Accepted {
+                self.offers.count(self.next_hops.hop(route.hop), &route.attributes, -1);
             }
             self.next_hops.release(route.hop);
             route.original.into_iter().for_each(|original| self.release(original));

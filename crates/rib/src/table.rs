@@ -5,6 +5,7 @@ use foldhash::HashSet;
 use ipnet::IpNet;
 
 use crate::bitmap::{Bitmap, Page};
+use crate::border::Exits;
 use crate::decision::{self, Candidate, Candidates, Rank, Step};
 use crate::forwarding::HopSetId;
 use crate::paths::{PathId, Paths};
@@ -61,6 +62,7 @@ pub(crate) struct Table {
     pub(crate) journal: Journal,
     /// Prefixes whose next hops the kernel may not have. Kept only while routes are installed.
     pub(crate) unforwarded: Option<Bitmap>,
+    pub(crate) exits: Exits,
     /// Prefixes that have a steering route.
     pub(crate) steered: HashSet<PrefixId>,
     pub(crate) watched: HashSet<IpNet>,
@@ -85,6 +87,7 @@ impl Table {
             paths: Paths::default(),
             journal: Journal::default(),
             unforwarded: forwarding.then(Bitmap::default),
+            exits: Exits::default(),
             steered: HashSet::default(),
             watched: HashSet::default(),
             touched: HashSet::default(),
@@ -208,6 +211,7 @@ impl Table {
     /// Tells whoever steers or watches a prefix that its paths have changed.
     #[inline]
     fn touch(&mut self, store: &Store, prefix: PrefixId) {
+        self.exits.touch(prefix);
         let steered = self.steered.contains(&prefix);
         if steered {
             self.journal.steering.insert(prefix.0);
@@ -328,6 +332,7 @@ impl Table {
                 }
                 Unit::Prefix if self.paths.of(PrefixId(id)).next().is_some() => {}
                 Unit::Prefix if self.entries[id as usize].installed.is_some() => held.insert(id),
+                Unit::Prefix if self.exits.installed(PrefixId(id)).is_some() => held.insert(id),
                 Unit::Prefix => self.prefixes.remove(PrefixId(id)),
             }
         }

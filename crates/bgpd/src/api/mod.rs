@@ -1,9 +1,11 @@
 //! The HTTP API. The Unix socket serves all of it; TCP serves only what changes nothing.
 
+pub(crate) mod deflection;
 mod handlers;
 pub(crate) mod model;
 pub(crate) mod services;
 pub(crate) mod te;
+pub(crate) mod tunnels;
 
 use std::fs::{self, Permissions};
 use std::io::ErrorKind;

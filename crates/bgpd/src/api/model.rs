@@ -230,9 +230,12 @@ pub(crate) struct Explanation {
     pub(crate) paths: Vec<Path>,
     pub(crate) exports: Vec<Export>,
     pub(crate) steering: Vec<super::te::Steering>,
+    pub(crate) deflection: Option<super::deflection::Prospects>,
     /// Whether this daemon installs routes at all.
     pub(crate) install: bool,
     pub(crate) kernel: Option<KernelRoute>,
+    /// The route in the auxiliary FIB, which packets follow instead.
+    pub(crate) auxiliary: Option<KernelRoute>,
 }
 
 #[derive(Serialize, Deserialize)]

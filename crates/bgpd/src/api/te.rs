@@ -50,6 +50,8 @@ pub(crate) struct Link {
     pub(crate) steered: usize,
     /// What the egress optimiser expected of it at its last decision.
     pub(crate) outlook: Option<LinkOutlook>,
+    /// How deflection finds it now.
+    pub(crate) condition: Option<super::deflection::Condition>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -207,6 +209,7 @@ pub(super) fn router() -> Router<EngineHandle> {
         .route("/v1/traffic.csv", get(history))
         .route("/v1/exporters", get(exporters))
         .route("/v1/steering", get(steering))
+        .route("/v1/tunnels", get(super::tunnels::list))
         .route("/v1/te/{action}", post(operate))
 }
 

@@ -1,6 +1,7 @@
 //! The command line. Every command but `run` and `check` is one request to the daemon, shown as text or as its JSON.
 
 mod client;
+mod deflection;
 pub(crate) mod files;
 mod render;
 mod services;

@@ -163,6 +163,7 @@ pub(super) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::
         path_in_full(out, path)?;
     }
     explanation.steering.iter().try_for_each(|steering| super::te::explain(out, steering))?;
+    explanation.deflection.iter().try_for_each(|prospects| super::deflection::prospects(out, prospects))?;
     if !explanation.exports.is_empty() {
         writeln!(out, "\nExport")?;
         let lines = explanation.exports.iter().map(|export| {
@@ -181,7 +182,8 @@ pub(super) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::
         (None, true) => "no route for exactly this prefix".to_owned(),
         (None, false) => "no route; this daemon installs none".to_owned(),
     };
-    writeln!(out, "\nKernel\n  {held}")
+    let first = or_blank(explanation.auxiliary.as_ref().map(|route| format!("{}, ahead of\n  ", kernel_route(route))));
+    writeln!(out, "\nKernel\n  {first}{held}")
 }
 
 fn path_in_full(out: &mut dyn Write, path: &Path) -> io::Result<()> {

@@ -39,6 +39,8 @@ pub(super) enum Show {
     Exporters,
     /// What is steered and why, the last decision, and any faults of the set-up
     Steering,
+    /// The tunnels to other routers, and whether they can be used
+    Tunnels,
 }
 
 impl Te {
@@ -63,12 +65,14 @@ impl Show {
             }
             Self::Traffic { query, .. } => output.answer(client.get("traffic", query)?, traffic),
             Self::Exporters => output.answer(client.get("exporters", ())?, exporters),
+            Self::Tunnels => output.answer(client.get("tunnels", ())?, super::deflection::tunnels),
             Self::Steering => output.answer(client.get("steering", ())?, steering),
         }
     }
 }
 
 fn links(out: &mut dyn Write, links: Vec<Link>) -> io::Result<()> {
+    super::deflection::conditions(out, &links)?;
     let headings =
         ["Link", ">Capacity", ">Out", ">Used", ">Plain BGP", ">Planned", ">95th", ">In", ">Steered", "If it fails"];
     let mut table = Table::new(out, &headings);

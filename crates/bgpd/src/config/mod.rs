@@ -13,6 +13,7 @@ mod services;
 mod te;
 #[cfg(test)]
 mod tests;
+mod tunnels;
 mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,6 +30,7 @@ pub(crate) use neighbor::{Neighbor, NeighborKey, Range, Transport};
 use serde::Deserialize;
 pub(crate) use services::{Archive, BmpIn, Cache, Station};
 use toml::Spanned;
+pub(crate) use tunnels::Tunnels;
 pub(crate) use values::{Addresses, Prefix, duration};
 use values::{AsNumber, Text};
 
@@ -45,6 +47,7 @@ pub(crate) struct Config {
     pub(crate) networks: BTreeSet<IpNet>,
     pub(crate) api: Api,
     pub(crate) kernel: Kernel,
+    pub(crate) tunnels: Option<Tunnels>,
     pub(crate) redistribute: Vec<Redistribute>,
     pub(crate) neighbors: BTreeMap<NeighborKey, Neighbor>,
     pub(crate) ranges: Vec<Range>,
@@ -117,6 +120,7 @@ struct File {
     api: Api,
     #[serde(default)]
     kernel: kernel::KernelSection,
+    tunnels: Option<Spanned<tunnels::TunnelsSection>>,
     #[serde(default)]
     decision: Decision,
     #[serde(default)]
@@ -176,7 +180,9 @@ impl Config {
         let policies = policy::Policies::check(directory, settings.public_asn(), file.prefix_set, file.policy)?;
         let surroundings = neighbor::Surroundings { settings: &settings, members: &members, policies: &policies };
         let (mut neighbors, mut ranges) = neighbor::check_all(&file.neighbor, &file.group, &surroundings)?;
-        let (kernel, te) = (file.kernel.check()?, file.te.check(&file.link, file.flow.as_ref(), &neighbors)?);
+        let kernel = file.kernel.check()?;
+        let te = file.te.check(&file.link, file.flow.as_ref(), &kernel, &neighbors)?;
+        let tunnels = file.tunnels.as_ref().map(|section| Tunnels::check(section, &kernel)).transpose()?;
         // Steering must end with the daemon, so no session that may carry it offers graceful restart.
         let all = neighbors.values_mut().chain(ranges.iter_mut().map(|range| &mut range.neighbor));
         all.filter(|neighbor| te.steers_over_ibgp() && neighbor.relation.is_internal())
@@ -201,6 +207,7 @@ impl Config {
             stations: file.bmp.into_iter().map(Station::from).collect(),
             archive: file.mrt.as_ref().map(Archive::check).transpose()?,
             neighbors,
+            tunnels,
             settings,
         })
     }

@@ -1,25 +1,33 @@
 //! `weir explain`: why a prefix is routed as it is.
 
 use anyhow::{Context, Result};
-use fib_sync::KernelRoute;
+use fib_sync::{KernelRoute, TableId};
 use ipnet::IpNet;
 use rib::{PathView, Status};
 
 use super::{Engine, EngineHandle};
 use crate::api::model::{self, Explanation};
-use crate::config::{Addresses, protocol_name};
+use crate::config::{self, Addresses, protocol_name};
 
 impl EngineHandle {
     pub(crate) async fn explain(&self, target: Addresses) -> Result<Explanation> {
-        let (mut explanation, table) =
-            self.call(move |engine| Ok((engine.explain(target), engine.config.kernel.table))).await?;
+        let (mut explanation, config::Kernel { table, auxiliary_table, .. }) =
+            self.call(move |engine| Ok((engine.explain(target), engine.config.kernel.clone()))).await?;
         // The kernel itself is asked, and not our record of what we told it.
         if let Some(prefix) = explanation.prefix {
-            let route = tokio::task::spawn_blocking(move || fib_sync::lookup(table, prefix)).await?;
-            let route = route.context("cannot read the kernel's route")?;
-            explanation.kernel = self.call(move |engine| Ok(route.map(|route| engine.kernel_route(&route)))).await?;
+            explanation.kernel = self.ask_kernel(table, prefix).await?;
+            if !explanation.steering.is_empty() {
+                let route = self.ask_kernel(auxiliary_table, prefix).await?;
+                explanation.auxiliary = route.filter(|route| !route.next_hops.is_empty());
+            }
         }
         Ok(explanation)
+    }
+
+    async fn ask_kernel(&self, table: TableId, prefix: IpNet) -> Result<Option<model::KernelRoute>> {
+        let route = tokio::task::spawn_blocking(move || fib_sync::lookup(table, prefix)).await?;
+        let route = route.context("cannot read the kernel's route")?;
+        self.call(move |engine| Ok(route.map(|route| engine.kernel_route(table, &route)))).await
     }
 }
 
@@ -33,6 +41,8 @@ impl Engine {
             steering: prefix.map(|prefix| self.explain_steering(prefix)).unwrap_or_default(),
             install: self.config.kernel.install,
             kernel: None,
+            auxiliary: None,
+            deflection: prefix.and_then(|prefix| self.explain_deflection(prefix)),
         }
     }
 
@@ -57,7 +67,7 @@ impl Engine {
         exports.filter(|export| export.advertised > 0 || export.withheld.is_some()).collect()
     }
 
-    fn kernel_route(&self, route: &KernelRoute) -> model::KernelRoute {
+    fn kernel_route(&self, table: TableId, route: &KernelRoute) -> model::KernelRoute {
         let hop = |hop: &fib_sync::Hop| {
             let name = self.underlay.kernel.interface(hop.interface).map(|interface| interface.name.clone());
             model::KernelHop {
@@ -67,7 +77,7 @@ impl Engine {
             }
         };
         model::KernelRoute {
-            table: self.config.kernel.table.0,
+            table: table.0,
             protocol: protocol_name(route.protocol),
             ours: route.protocol == self.config.kernel.protocol,
             metric: route.metric,

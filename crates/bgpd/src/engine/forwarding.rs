@@ -2,6 +2,7 @@
 
 mod sharing;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -11,6 +12,7 @@ use rib::{ForwardingChange, Hop, HopSetId, Rib};
 use sharing::TunnelUses;
 pub(super) use sharing::{Owner, TunnelUse};
 
+use super::auxiliary::{Auxiliary, Regular};
 use super::neighbors::Neighbors;
 use super::underlay::Underlay;
 use super::{EngineHandle, Event};
@@ -28,6 +30,7 @@ pub(super) struct Forwarder {
     protocol: Protocol,
     table: TableId,
     tunnels: TunnelUses,
+    pub(super) auxiliaries: BTreeMap<Owner, Auxiliary>,
     groups: HashMap<HopSetId, (Vec<Hop>, Vec<Gateway>)>,
     in_flight: usize,
     /// The RIB had nothing more for the kernel when last asked.
@@ -52,6 +55,7 @@ impl Forwarder {
             protocol,
             table,
             tunnels: TunnelUses::default(),
+            auxiliaries: [(Owner::Deflection, Auxiliary::new(Owner::Deflection, auxiliary_table))].into(),
             groups: HashMap::default(),
             in_flight: 0,
             drained: false,
@@ -65,11 +69,14 @@ impl Forwarder {
         let changes = has_room.then(|| rib.poll_forwarding()).flatten();
         self.drained = has_room && changes.is_none();
         let Some(changes) = changes else { return false };
+        let (regular, exits) = (Regular { rib, kernel: &underlay.kernel }, self.exit_table());
         let translate = |change| match change {
-            ForwardingChange::Route(prefix, id) => {
+            ForwardingChange::Route(prefix, id) | ForwardingChange::Exit(prefix, id) => {
+                let table = if matches!(change, ForwardingChange::Exit(..)) { exits } else { self.table };
+                self.auxiliaries.values_mut().for_each(|auxiliary| auxiliary.review(prefix, regular));
                 let discards = |id| self.groups.get(&id).is_some_and(|(hops, _)| hops.iter().any(|hop| hop.discard));
                 let target = id.map(|id| if discards(id) { Target::Blackhole } else { Target::Group(group(id)) });
-                Change::Route { table: self.table, prefix, target }
+                Change::Route { table, prefix, target }
             }
             ForwardingChange::NewHopSet(id, hops) => {
                 let gateways = underlay.gateways(&hops);
@@ -82,8 +89,30 @@ impl Forwarder {
             }
         };
         let changes = changes.into_iter().map(translate).collect();
+        self.send_auxiliaries();
         self.send(changes);
         true
+    }
+
+    /// A module's table ahead of the regular one.
+    pub(super) fn auxiliary(&mut self, owner: Owner) -> &mut Auxiliary {
+        let table = self.table(owner, 0);
+        self.auxiliaries.entry(owner).or_insert_with(|| Auxiliary::new(owner, table))
+    }
+
+    /// Until then the kernel has routes of an earlier run, of which the RIB knows nothing.
+    pub(super) fn has_swept(&self) -> bool {
+        self.swept
+    }
+
+    pub(super) fn send_auxiliaries(&mut self) {
+        let changes = self.auxiliaries.values_mut().flat_map(Auxiliary::take_changes).collect();
+        self.send(changes);
+    }
+
+    /// The table that tunnelled packets from other borders leave by.
+    pub(super) fn exit_table(&self) -> TableId {
+        self.table(Owner::Deflection, 0)
     }
 
     /// Rewrites the groups whose gateways have changed, which moves all their routes at once.
@@ -127,12 +156,10 @@ impl Forwarder {
         self.protocol
     }
 
-    #[allow(dead_code)]
     pub(super) fn table(&self, owner: Owner, number: u16) -> TableId {
         owner.table(self.protocol, number)
     }
 
-    #[allow(dead_code)]
     pub(super) fn use_tunnels(&mut self, owner: Owner, needs: Option<TunnelUse>) {
         let changes = self.tunnels.set(owner, needs).map(Change::Tunnels);
         self.send(changes.into_iter().collect());

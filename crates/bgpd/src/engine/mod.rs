@@ -6,6 +6,7 @@
 //! sleeps, so a lone update passes straight through.
 
 #[allow(dead_code)]
+mod auxiliary;
 mod carrier;
 mod describe;
 mod explain;
@@ -18,6 +19,7 @@ mod reload;
 mod restart;
 mod rpki;
 mod te;
+mod tunnels;
 mod underlay;
 
 use std::collections::VecDeque;
@@ -137,6 +139,7 @@ pub(crate) struct Engine {
     originator: Originator,
     recorded: Recorded,
     te: te::Te,
+    tunnels: tunnels::Tunnels,
     restart: restart::Restart,
     caches: rpki::Caches,
     monitoring: monitoring::Monitoring,
@@ -195,6 +198,7 @@ impl Engine {
             decayed: Instant::now(),
             tasks,
             handle: handle.clone(),
+            tunnels: tunnels::Tunnels::default(),
             backlog: VecDeque::new(),
             busy: true,
             _monitor: monitor,
@@ -256,13 +260,17 @@ impl Engine {
         for event in events {
             match self.underlay.kernel.apply(event) {
                 Changed::Nothing => continue,
-                Changed::Prefix(prefix) => self.originator.review(prefix),
+                Changed::Prefix(prefix) => {
+                    self.originator.review(prefix);
+                    self.review_auxiliaries(|auxiliary, regular| auxiliary.review(prefix, regular));
+                }
                 Changed::Everything => everything = true,
             }
             anything = true;
         }
         if everything {
             self.originator.review_all(&self.underlay);
+            self.review_auxiliaries(auxiliary::Auxiliary::review_all);
             self.neighbors.sync_rules(&mut self.rib, &self.underlay);
         }
         if anything {
@@ -281,8 +289,10 @@ impl Engine {
         let mut busy = !self.backlog.is_empty();
         busy |= for_a_slice(|| self.originator.work(&mut self.rib, &self.underlay) | self.rib.work(&self.underlay));
         busy |= self.neighbors.enforce_limits(&mut self.rib);
+        self.follow_tunnel_offers();
         let (te, mut world) = self.te_and_world();
         te.work(&mut world);
+        self.forwarder.iter_mut().for_each(Forwarder::send_auxiliaries);
         if self.restart.finish_if_due(self.started, &self.config, &self.neighbors, busy) {
             self.neighbors.set_restarted(self.restart.state());
         }

@@ -85,7 +85,7 @@ impl Engine {
     /// All of a configuration that can fail to apply.
     pub(super) fn open_sockets(&mut self, config: &Config) -> Result<()> {
         self.listeners.apply(config)?;
-        self.te.collector.apply(&config.te.flow)?;
+        self.te.open(&config)?;
         self.monitoring.listen(config, &mut self.rib, &self.tasks, &self.handle)
     }
 
@@ -94,6 +94,7 @@ impl Engine {
         self.underlay.configure(&self.config.kernel);
         self.rib.configure(self.config.settings.clone());
         self.neighbors.configure(&self.config.neighbors, &self.config.ranges, &mut self.rib);
+        self.configure_tunnels();
         self.neighbors.sync_rules(&mut self.rib, &self.underlay);
         self.originator.configure(&self.config, &mut self.rib, &self.underlay);
         self.restart.configure(&self.config);
@@ -131,6 +132,7 @@ fn compare(old: &Config, new: &Config) -> Reload {
         ("bmp-in", old.bmp_in != new.bmp_in),
         ("mrt", old.archive != new.archive),
         ("kernel", old.kernel != new.kernel),
+        ("tunnels", old.tunnels != new.tunnels),
         ("redistribute", old.redistribute != new.redistribute),
         ("links, flow or te", old.te != new.te || was.marker != is.marker),
     ];

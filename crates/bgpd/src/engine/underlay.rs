@@ -31,6 +31,11 @@ impl Underlay {
         global.or_else(|| resolve(hop.next_hop.link_local().filter(|_| hop.direct)?.into()))
     }
 
+    /// Whether the interior routes lead to an address of another router.
+    pub(super) fn reaches(&self, address: IpAddr) -> bool {
+        self.kernel.resolve(address, None, self.via_default).is_some()
+    }
+
     /// The gateways of several next hops, each with a share of the flows by its bandwidth if all have one, or else an equal one.
     pub(super) fn gateways(&self, hops: &[Hop]) -> Vec<Gateway> {
         /// The weight of the widest: divisible by 1 to 6, and within the 256 that every kernel takes.

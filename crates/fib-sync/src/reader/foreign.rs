@@ -141,6 +141,10 @@ impl ForeignRoutes {
         self.best.keys()
     }
 
+    pub(super) fn within(&self, prefix: IpNet) -> impl Iterator<Item = IpNet> {
+        self.best.children(&prefix).map(|(inner, _)| inner)
+    }
+
     /// The prefixes that cover `prefix`, shortest first.
     pub(super) fn covering(&self, prefix: IpNet) -> Vec<IpNet> {
         self.best.cover_keys(&prefix).collect()

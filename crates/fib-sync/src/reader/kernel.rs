@@ -178,6 +178,16 @@ impl Kernel {
         None
     }
 
+    /// The prefixes of others' routes, connected ones included, that are `prefix` or lie inside it, in order.
+    pub fn routes_within(&self, prefix: IpNet) -> impl Iterator<Item = IpNet> {
+        self.routes.within(prefix)
+    }
+
+    /// The longest of others' prefixes that covers an address.
+    pub fn longest_match(&self, address: IpAddr) -> Option<IpNet> {
+        self.routes.covering(address.into()).pop()
+    }
+
     /// What offers exactly this prefix for redistribution: interfaces, then routes from best to worst.
     pub fn sources(&self, prefix: IpNet) -> Vec<Source> {
         let prefix = prefix.trunc();

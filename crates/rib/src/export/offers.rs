@@ -152,6 +152,7 @@ impl<'a> Offers<'a> {
             attributes: &route.attributes,
             hop: store.routes.hop(route),
             standing: route.standing,
+            from_customer: store.is_customer(source),
         };
         let rewritten = self.rules.rewrite(&store.settings, prefix, &held, &mut trace);
         let outcome = rewritten.map(|(route, room)| {

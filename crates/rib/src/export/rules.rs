@@ -12,6 +12,7 @@ use ipnet::IpNet;
 
 use crate::decision::DEFAULT_LOCAL_PREF;
 use crate::policy::{Draft, NextHopAction, Policy, Ruling, Trace, Unattested};
+use crate::rib::Store;
 use crate::routes::Standing;
 use crate::table::Unit;
 use crate::{Hop, Relation, Settings, Source};
@@ -116,6 +117,7 @@ pub(crate) struct Rules {
     /// A stand-in as long as the real one.
     own_next_hop: Option<NextHop>,
     cluster_id: Ipv4Addr,
+    offer: Option<Arc<[bgp_wire::tunnel::Tunnel]>>,
     pub(crate) default_route: bool,
     draining: bool,
     long_lived: bool,
@@ -127,7 +129,7 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
-    pub(crate) fn new(settings: &Settings, family: Family, relation: Relation, export: &Export) -> Self {
+    pub(crate) fn new(store: &Store, family: Family, relation: Relation, export: &Export) -> Self {
         let own_next_hop = export.own_next_hop(family).map(|own| match own.address() {
             IpAddr::V4(_) => NextHop::new(Ipv4Addr::LOCALHOST.into()),
             IpAddr::V6(_) => NextHop::with_link_local(Ipv6Addr::LOCALHOST, Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1)),
@@ -138,12 +140,14 @@ impl Rules {
             paths: export.codec.has_path_ids(family).then_some(export.paths),
             next_hop_self: export.next_hop_self,
             own_next_hop,
-            cluster_id: settings.cluster_id,
+            cluster_id: store.settings.cluster_id,
+            offer: store.offer.clone().filter(|_| relation.is_internal()),
             default_route: export.default_route,
             draining: export.draining,
             long_lived: export.long_lived,
             exterior: export.exterior,
-            summaries: settings
+            summaries: store
+                .settings
                 .aggregates
                 .iter()
                 .filter(|it| it.summary_only && relation.is_external())
@@ -211,6 +215,9 @@ impl Rules {
         } else if self.reflects(held) {
             attributes.set_originator_id(held.attributes.originator_id().unwrap_or(held.source.router_id));
             attributes.prepend_cluster(self.cluster_id)?;
+        }
+        if let Some(offer) = &self.offer {
+            crate::border::offer(offer, &mut attributes, held.source, held.from_customer)?;
         }
         if !self.codec.tunnels {
             // RFC 9012 §11.
@@ -312,6 +319,7 @@ pub(crate) struct Held<'a> {
     pub(crate) attributes: &'a Attributes,
     pub(crate) hop: Option<Hop>,
     pub(crate) standing: Standing,
+    pub(crate) from_customer: bool,
 }
 
 impl Export {

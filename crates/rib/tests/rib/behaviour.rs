@@ -142,3 +142,29 @@ fn community_patterns_cover_runs() {
     assert_eq!(texts.map(standard), [Some(true), Some(true), Some(true), Some(false), Some(false), None, None]);
     assert!("1:*:*".parse::<CommunityPattern<LargeCommunity>>().unwrap().matches(&attributes));
 }
+
+#[test]
+fn a_tail_end_offers_its_external_paths_and_forwards_by_those_alone() {
+    let mut router = feeder_and_receiver();
+    router.up(3, Relation::Internal, Some(SendPaths::All));
+    router.announce(1, &path(&[1, 7, 8]), 0..1);
+    router.announce(2, &path(&[2, 8]), 0..1);
+    router.announce(3, &path(&[8]), 0..2);
+    router.settle();
+    let end = tunnel::Endpoint::Address(own_address(3));
+    router.rib.offer_tunnels(Some(vec![tunnel::Tunnel::new(tunnel::TunnelType::GRE, end)]));
+    router.change(2, |_, export| export.codec.tunnels = true);
+    router.change(3, |_, export| export.codec.tunnels = true);
+    router.settle();
+    assert_eq!(router.kernel[&prefix(0)], [address(3)]);
+    assert_eq!(Vec::from_iter(router.exits.clone()), [(prefix(0), address(2))]);
+    let offers = |n| router.neighbors[&n].holds.values().filter(|(sent, _)| Offered::with(sent).is_some()).count();
+    assert_eq!((offers(2), offers(3)), (0, 2));
+
+    router.down(2);
+    router.settle();
+    assert_eq!(router.exits[&prefix(0)], address(1));
+    router.rib.offer_tunnels(None);
+    router.settle();
+    assert!(router.exits.is_empty());
+}

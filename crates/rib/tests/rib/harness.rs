@@ -38,6 +38,7 @@ pub(crate) struct Router {
     pub(crate) neighbors: BTreeMap<u8, Neighbor>,
     hop_sets: HashMap<HopSetId, Vec<IpAddr>>,
     pub(crate) kernel: BTreeMap<IpNet, Vec<IpAddr>>,
+    pub(crate) exits: BTreeMap<IpNet, IpAddr>,
 }
 
 pub(crate) fn accept() -> Arc<Policy> {
@@ -75,8 +76,8 @@ impl Router {
             confederation: None,
             aggregates: Vec::new(),
         };
-        let (igp, neighbors, hop_sets, kernel) = Default::default();
-        Self { rib: Rib::new(settings.clone(), true), settings, igp, neighbors, hop_sets, kernel }
+        let (igp, neighbors, hop_sets, kernel, exits) = Default::default();
+        Self { rib: Rib::new(settings.clone(), true), settings, igp, neighbors, hop_sets, kernel, exits }
     }
 
     pub(crate) fn up(&mut self, n: u8, relation: Relation, paths: Option<SendPaths>) {
@@ -153,6 +154,8 @@ impl Router {
                     addresses.sort();
                     assert!(self.hop_sets.insert(id, addresses).is_none());
                 }
+                ForwardingChange::Exit(prefix, Some(id)) => drop(self.exits.insert(prefix, self.hop_sets[&id][0])),
+                ForwardingChange::Exit(prefix, None) => assert!(self.exits.remove(&prefix).is_some()),
                 ForwardingChange::DropHopSet(id) => assert!(self.hop_sets.remove(&id).is_some()),
                 ForwardingChange::Route(prefix, Some(id)) => {
                     drop(self.kernel.insert(prefix, self.hop_sets[&id].clone()))

@@ -1,10 +1,12 @@
 //! `[te]`, and the tables that traffic engineering rests on.
 
+mod deflection;
 mod egress;
 mod flow;
 mod link;
 
 use bgp_wire::{Asn, LargeCommunity};
+use deflection::Deflection;
 pub(crate) use egress::{Egress, SteerBy};
 pub(super) use flow::FlowSection;
 pub(super) use link::LinkSection;
@@ -31,6 +33,7 @@ pub(crate) struct Te {
     /// The network has BGP customers, so steering routes carry no NO_EXPORT.
     pub(crate) transit: bool,
     pub(crate) egress: Option<Egress>,
+    pub(crate) deflection: Option<Deflection>,
 }
 
 impl Te {
@@ -47,6 +50,7 @@ pub(super) struct TeSection {
     local_pref: Option<Spanned<u32>>,
     transit: bool,
     egress: Option<Spanned<egress::Section>>,
+    deflection: Option<Spanned<deflection::Section>>,
 }
 
 #[derive(Clone, Copy)]
@@ -74,6 +78,7 @@ impl TeSection {
         &self,
         links: &[Spanned<LinkSection>],
         flow: Option<&Spanned<FlowSection>>,
+        kernel: &super::Kernel,
         neighbors: &std::collections::BTreeMap<NeighborKey, Neighbor>,
     ) -> Checked<Te> {
         if let Some(given) = &self.local_pref {
@@ -86,6 +91,11 @@ impl TeSection {
             local_pref: self.local_pref.as_ref().map_or(DEFAULT_LOCAL_PREF, |given| *given.get_ref()),
             transit: self.transit,
             egress: self.egress.as_ref().map(|section| Egress::check(section, &links, neighbors)).transpose()?,
+            deflection: self
+                .deflection
+                .as_ref()
+                .map(|section| Deflection::check(section, &links, kernel))
+                .transpose()?,
             links,
         })
     }

@@ -21,7 +21,7 @@ pub(super) fn link_names(steering: &Steering) -> String {
 }
 
 impl Engine {
-    fn exits(&self) -> Exits<'_> {
+    pub(super) fn exits(&self) -> Exits<'_> {
         Exits { rib: &self.rib, config: &self.config.te }
     }
 
@@ -36,6 +36,7 @@ impl Engine {
                 interface: place.interface.map(|name| name.as_str().to_owned()),
                 capacity_bps: link.capacity,
                 cost: link.cost,
+                condition: self.te.condition(te::LinkId(index as u8)),
                 outbound_bps,
                 utilisation: outbound_bps.0 / link.capacity.0,
                 bgp_bps: demand.rate(|period| period.links[index].under_bgp),

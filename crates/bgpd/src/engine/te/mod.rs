@@ -5,6 +5,7 @@
 
 mod advice;
 mod collector;
+mod deflection;
 mod demand;
 mod describe;
 mod egress;
@@ -15,6 +16,7 @@ use std::time::{Instant, SystemTime};
 use anyhow::{Context, Result, ensure};
 use bgp_wire::Community;
 use collector::Collector;
+use deflection::{Deflection, Sensor};
 use demand::Demand;
 use egress::Egress;
 use ipnet::IpNet;
@@ -24,8 +26,10 @@ use serde::{Deserialize, Serialize};
 use te::{Arbiter, Change, LinkName, Steering, UnixTime};
 use tracing::info;
 
+use super::forwarding::Forwarder;
 use super::neighbors::Neighbors;
 use super::originate::local_source;
+use super::tunnels::Tunnels;
 use super::underlay::Underlay;
 use super::{Engine, EngineHandle};
 use crate::api::te::TeAction;
@@ -39,6 +43,8 @@ pub(super) struct World<'a> {
     pub(super) rib: &'a mut Rib,
     pub(super) underlay: &'a Underlay,
     pub(super) neighbors: &'a Neighbors,
+    pub(super) tunnels: &'a Tunnels,
+    pub(super) forwarder: Option<&'a mut Forwarder>,
 }
 
 impl World<'_> {
@@ -65,10 +71,12 @@ impl State for Saved {
 }
 
 pub(super) struct Te {
-    pub(super) collector: Collector,
+    collector: Collector,
+    sensor: Sensor,
     demand: Demand,
     arbiter: Arbiter,
     egress: Option<Egress>,
+    deflection: Option<Deflection>,
     /// The origin of our steering routes in the RIB.
     source: SourceId,
     /// Opened when a module is first configured, so that a plain BGP daemon needs no state directory.
@@ -85,11 +93,14 @@ fn unix_now() -> UnixTime {
 
 impl Te {
     pub(super) fn new(config: &Config, rib: &mut Rib, engine: EngineHandle) -> Result<Self> {
-        let mut collector = Collector::new(engine);
+        let (mut collector, mut sensor) = (Collector::new(engine.clone()), Sensor::new(engine));
         collector.apply(&config.te.flow)?;
+        sensor.apply(config)?;
         let source = local_source(rib, "steering", &config.settings, Arc::new(Policy::fixed(Action::Accept)));
         Ok(Self {
             collector,
+            sensor,
+            deflection: None,
             demand: Demand::new(&config.te),
             arbiter: Arbiter::default(),
             egress: None,
@@ -100,10 +111,16 @@ impl Te {
         })
     }
 
+    /// Opens the sockets that a configuration needs: the part of a reload that can fail.
+    pub(super) fn open(&mut self, config: &Config) -> Result<()> {
+        self.collector.apply(&config.te.flow)?;
+        self.sensor.apply(config)
+    }
+
     pub(super) fn configure(&mut self, world: &mut World<'_>) {
         let config = &world.config.te;
         self.demand.configure(config);
-        if config.egress.is_some() && self.state.is_none() {
+        if (config.egress.is_some() || config.deflection.is_some()) && self.state.is_none() {
             let (file, saved) = StateFile::<Saved>::open(&world.config.state_dir);
             (self.state, self.dormant) = (Some(file), saved.unwrap_or_default());
             if self.dormant.paused {
@@ -112,6 +129,7 @@ impl Te {
             }
         }
         Egress::configure(&mut self.egress, &mut self.dormant.egress, &mut self.arbiter, world);
+        self.configure_deflection(world);
         self.wishes_changed(world);
         // The preference or the communities of what stays steered may have changed.
         for prefix in self.arbiter.entries().map(|(steering, _)| steering.prefix).collect::<Vec<_>>() {
@@ -127,6 +145,7 @@ impl Te {
     pub(super) fn work(&mut self, world: &mut World<'_>) {
         let touched = world.rib.take_touched();
         let mut wishes_changed = self.egress.as_mut().is_some_and(|egress| egress.follow(&touched, world));
+        self.follow_deflections(&touched, world);
         for &prefix in &touched {
             self.arbiter.paths_changed(prefix, world.live());
             self.apply(prefix, world);
@@ -176,14 +195,15 @@ impl Te {
         }
     }
 
-    /// Makes the RIB's steering routes of a prefix what the arbiter has settled on.
+    /// Makes the auxiliary FIB and the RIB's steering routes of a prefix what the arbiter has settled on.
     fn apply(&self, prefix: IpNet, world: &mut World<'_>) {
-        let routes = self.arbiter.in_force(prefix).map(|steering| routes(steering, world)).unwrap_or_default();
+        self.apply_deflection(prefix, world);
+        let routes = self.arbiter.regular(prefix).map(|steering| routes(steering, world)).unwrap_or_default();
         world.rib.steer(self.source, prefix, routes, world.underlay);
     }
 
     fn operate(&mut self, action: TeAction, world: &mut World<'_>) -> Result<()> {
-        ensure!(self.egress.is_some(), "no [te.*] table is configured");
+        ensure!(self.egress.is_some() || self.deflection.is_some(), "no [te.*] table is configured");
         match action {
             TeAction::Run => {
                 ensure!(!self.arbiter.is_paused(), "traffic engineering is paused; `weir te resume` goes on");
@@ -194,6 +214,7 @@ impl Te {
             TeAction::Resume => self.arbiter.resume(world.live()),
             TeAction::Clear => {
                 self.arbiter.clear();
+                self.deflection.iter_mut().for_each(|deflection| deflection.controller.clear());
                 self.egress.iter_mut().for_each(|egress| egress.controller.clear());
             }
         }
@@ -224,8 +245,8 @@ fn routes(steering: &Steering, world: &World<'_>) -> Vec<Steer> {
 
 impl Engine {
     pub(super) fn te_and_world(&mut self) -> (&mut Te, World<'_>) {
-        let Self { te, config, rib, underlay, neighbors, .. } = self;
-        (te, World { config, rib, underlay, neighbors })
+        let Self { te, config, rib, underlay, neighbors, tunnels, forwarder, .. } = self;
+        (te, World { config, rib, underlay, neighbors, tunnels, forwarder: forwarder.as_mut() })
     }
 
     pub(crate) fn operate_te(&mut self, action: TeAction) -> Result<()> {
