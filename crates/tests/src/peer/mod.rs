@@ -29,6 +29,8 @@ pub const PORT: u16 = 179;
 pub struct Heard {
     /// The routes that are announced and not withdrawn.
     pub routes: BTreeMap<Nlri, Attributes>,
+    /// How many paths were withdrawn.
+    pub withdrawals: usize,
     /// The type and length of each message, and when it came.
     pub messages: Vec<(u8, usize, Instant)>,
     /// The body of each NOTIFICATION.
@@ -143,7 +145,7 @@ fn listen(
         let mut heard = lock(heard);
         heard.messages.push((kind, length, now));
         match kind {
-            kind::UPDATE => Update::split(body)?.apply(&mut heard.routes, path_ids)?,
+            kind::UPDATE => heard.withdrawals += Update::split(body)?.apply(&mut heard.routes, path_ids)?,
             kind::NOTIFICATION => heard.notifications.push(body.into()),
             _ => {}
         }

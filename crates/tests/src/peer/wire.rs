@@ -232,8 +232,8 @@ impl<'a> Update<'a> {
         Ok(())
     }
 
-    /// Applies the UPDATE to a table.
-    pub(super) fn apply(&self, table: &mut BTreeMap<Nlri, Attributes>, path_ids: bool) -> Result<()> {
+    /// Applies the UPDATE to a table, and returns how many paths it withdrew.
+    pub(super) fn apply(&self, table: &mut BTreeMap<Nlri, Attributes>, path_ids: bool) -> Result<usize> {
         let mut all = Attributes::default();
         self.attributes(|flags, code, value| all = std::mem::take(&mut all).with_flags(flags, code, value))?;
         let shared = all.clone().without(code::MP_REACH).without(code::MP_UNREACH);
@@ -241,8 +241,8 @@ impl<'a> Update<'a> {
         if let [_, afi, _, nlri @ ..] = all.value(code::MP_UNREACH) {
             withdrawn.extend(decode_nlri(nlri, *afi, path_ids)?);
         }
-        for nlri in withdrawn {
-            table.remove(&nlri);
+        for nlri in &withdrawn {
+            table.remove(nlri);
         }
         table.extend(decode_nlri(self.announced, 1, path_ids)?.into_iter().map(|nlri| (nlri, shared.clone())));
         if let [_, afi, _, rest @ ..] = all.value(code::MP_REACH) {
@@ -251,7 +251,7 @@ impl<'a> Update<'a> {
             take(&mut rest, 1)?;
             table.extend(decode_nlri(rest, *afi, path_ids)?.into_iter().map(|nlri| (nlri, shared.clone())));
         }
-        Ok(())
+        Ok(withdrawn.len())
     }
 }
 

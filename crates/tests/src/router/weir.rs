@@ -1,8 +1,10 @@
 //! Weir, through its command line.
 
+use std::io::{self, Write};
 use std::net::IpAddr;
+use std::os::unix::net::UnixStream;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::{Path, Router, address, items, number, numbers};
@@ -18,6 +20,16 @@ impl Weir {
     /// The answer of `weir show WHAT`.
     pub fn show(&self, node: &Node, what: &str) -> Result<Value> {
         node.json(&format!("weir --json show {what}"))
+    }
+
+    /// Posts JSON to `/v1/ROUTE` of the API, and returns the answer. A refusal is an error.
+    pub fn post(&self, node: &Node, route: &str, body: &Value) -> Result<Value> {
+        let (mut socket, body) = (UnixStream::connect(node.path("/run/weir/weir.sock")?)?, body.to_string());
+        write!(socket, "POST /v1/{route} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len())?;
+        let response = io::read_to_string(socket)?;
+        let (head, answer) = response.split_once("\r\n\r\n").context("the answer is not HTTP")?;
+        ensure!(head.split(' ').nth(1) == Some("200"), "{answer}");
+        Ok(serde_json::from_str(answer)?)
     }
 
     /// One entry of `weir show neighbors`.

@@ -70,6 +70,20 @@ fn an_ipv6_next_hop_is_reflected_unchanged_over_an_ipv4_session() -> Result<()> 
 }
 
 #[test]
+fn a_route_that_would_resolve_its_own_next_hop_is_left_out() -> Result<()> {
+    const OWN: &str = "172.16.0.9/32";
+    let star = Star::up(2, &[&ibgp(1, "")])?;
+    star.ip("route add 172.16.0.0/24 via 10.0.2.2")?;
+    let source = star.join(1, &internal(1))?;
+    for prefix in [OWN, A] {
+        source.announce(prefix, &inside("172.16.0.9", &[]))?;
+    }
+    star.forwards(&[(A, &[2])])?;
+    star.ip("route del 172.16.0.0/24")?;
+    star.forwards(&[])
+}
+
+#[test]
 fn recursive_next_hops_follow_the_kernels_routes_and_their_metrics() -> Result<()> {
     let star = Star::up(4, &[&ibgp(1, ""), &ibgp(2, ""), &ebgp(4, "")])?;
     let (first, second) = (star.join(1, &internal(1))?, star.join(2, &internal(2))?);
