@@ -70,6 +70,7 @@ pub struct Hop {
     /// `None` where the destination itself is on the link.
     pub gateway: Option<IpAddr>,
     pub interface: IfIndex,
+    /// 0 for a backup, which gets no flow while the others are there.
     pub weight: u16,
     pub onlink: bool,
 }

@@ -51,6 +51,11 @@ impl fmt::Display for Member {
     }
 }
 
+/// The caller's name for something that members depend on, such as a session. Blowing it takes them out of all their
+/// groups, in a time that does not depend on the number of routes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Fuse(pub u32);
+
 /// Members that share flows by weight. It serves routes of one family, and IPv4 routes may have IPv6 gateways.
 ///
 /// The kernel cannot change a group's kind or its number of buckets, so doing that takes its routes out for a moment.
@@ -59,6 +64,7 @@ pub struct Group {
     pub(crate) members: Vec<Member>,
     pub(crate) backup: Option<Member>,
     pub(crate) buckets: Option<u16>,
+    pub(crate) fuses: Vec<(Member, Option<Fuse>)>,
 }
 
 impl Group {
@@ -78,6 +84,26 @@ impl Group {
         let group = Self::resilient(members, PROTECTED_BUCKETS);
         let is_new = |backup: &Member| group.members.iter().all(|member| member.with_weight(1) != *backup);
         Self { backup: backup.map(|backup| backup.with_weight(1)).filter(is_new), ..group }
+    }
+
+    /// Says what members and the backup depend on. One that is listed several times needs only one of its fuses.
+    pub fn fused(self, fuses: impl IntoIterator<Item = (Member, Option<Fuse>)>) -> Self {
+        Self { fuses: fuses.into_iter().map(|(member, fuse)| (member.with_weight(1), fuse)).collect(), ..self }
+    }
+
+    /// The group without the members whose fuses are blown. If that is all of them, they are still better than none.
+    pub(crate) fn intact(&self, is_blown: impl Fn(Fuse) -> bool) -> (Vec<Member>, Option<Member>) {
+        let is_intact = |member: &Member| {
+            let mut fuses = self.fuses.iter().filter(|(fused, _)| *fused == member.with_weight(1)).peekable();
+            fuses.peek().is_none() || fuses.any(|(_, fuse)| !fuse.is_some_and(&is_blown))
+        };
+        let any = self.members.iter().chain(&self.backup).any(is_intact);
+        let stays = |member: &Member| !any || is_intact(member);
+        (self.members.iter().copied().filter(stays).collect(), self.backup.filter(stays))
+    }
+
+    pub(crate) fn depends_on(&self, fuse: Fuse) -> bool {
+        self.fuses.iter().any(|(_, own)| *own == Some(fuse))
     }
 }
 

@@ -23,7 +23,7 @@ mod tunnel;
 mod writer;
 
 pub use forwarding::{Gateway, Hop, IfIndex, Protocol, RouteKind, TableId};
-pub use group::{Group, Member};
+pub use group::{Fuse, Group, Member};
 pub use lookup::{KernelRoute, lookup};
 pub use netlink::message::Family;
 pub use queues::{Limit, LinkSample, Queue, Queues};
@@ -32,5 +32,5 @@ pub use reader::kernel::{Changed, Event, Kernel, Resolution, Source};
 pub use reader::monitor::{Monitor, MonitorConfig};
 pub use rule::{Mark, Rule, RuleAction};
 pub use tunnel::{Admission, Delivery, Tunnel, TunnelKind, Tunnels};
-pub use writer::fib::{Change, Error, Fib, FibConfig, GroupId, Status, Target};
+pub use writer::fib::{Breaker, Change, Error, Fib, FibConfig, GroupId, Status, Target};
 pub use writer::sysctl::Sysctls;

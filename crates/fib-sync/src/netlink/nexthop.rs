@@ -162,7 +162,15 @@ impl Nexthop {
 pub(crate) fn hops(id: NexthopId, mut find: impl FnMut(NexthopId) -> Option<Shape>) -> Vec<Hop> {
     match find(id) {
         Some(Shape::Single(hop) | Shape::Encapsulating(hop, _)) => vec![hop],
-        Some(Shape::Group(members, _)) => {
+        Some(Shape::Group(mut members, buckets)) => {
+            // The kernel rounds the upper end of each member's range of buckets. One that is left none takes no flow.
+            let (total, mut sum) = (members.iter().map(|(_, weight)| u64::from(*weight)).sum::<u64>(), 0);
+            let bound = |sum: u64| buckets.map_or(sum, |buckets| (u64::from(buckets) * sum + total / 2) / total);
+            for (_, weight) in &mut members {
+                let below = bound(sum);
+                sum += u64::from(*weight);
+                *weight = if bound(sum) == below { 0 } else { *weight };
+            }
             let hop = |(id, weight)| match find(id)? {
                 Shape::Single(hop) | Shape::Encapsulating(hop, _) => Some(Hop { weight, ..hop }),
                 _ => None,

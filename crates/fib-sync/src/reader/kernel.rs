@@ -227,6 +227,10 @@ impl Kernel {
             Via::Hops(hops) => hops.to_vec(),
         };
         hops.retain(|hop| self.is_up(hop.interface));
+        if hops.iter().all(|hop| hop.weight == 0) {
+            hops.iter_mut().for_each(|hop| hop.weight = 1);
+        }
+        hops.retain(|hop| hop.weight > 0);
         hops
     }
 

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use super::reconciler::Reconciler;
 use crate::netlink::nexthop::{self, NexthopId};
 use crate::netlink::socket::{Bell, Socket};
-use crate::{Group, Protocol, Rule, Sysctls, TableId, Tunnels};
+use crate::{Fuse, Group, Protocol, Rule, Sysctls, TableId, Tunnels};
 
 #[derive(Clone, Debug)]
 pub struct FibConfig {
@@ -58,6 +58,9 @@ pub enum Change {
         prefix: IpNet,
         target: Option<Target>,
     },
+    /// See also [`Breaker`], which does not wait its turn.
+    Blow(Fuse),
+    Mend(Fuse),
     /// Rules take effect after the routes of their batch.
     AddRule(Rule),
     RemoveRule(Rule),
@@ -130,8 +133,24 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// The writing thread. Dropping it ends the thread and leaves the routes forwarding.
 pub struct Fib {
     batches: mpsc::Sender<Vec<Change>>,
+    urgent: mpsc::Sender<Fuse>,
     shared: Arc<Shared>,
     thread: Mutex<Option<JoinHandle<io::Result<()>>>>,
+}
+
+/// Lets any thread blow a fuse ahead of the batches that wait, even in the middle of one.
+#[derive(Clone)]
+pub struct Breaker {
+    urgent: mpsc::Sender<Fuse>,
+    shared: Arc<Shared>,
+}
+
+impl Breaker {
+    pub fn blow(&self, fuse: Fuse) {
+        if self.urgent.send(fuse).is_ok() {
+            self.shared.bell.ring();
+        }
+    }
 }
 
 impl Fib {
@@ -152,7 +171,8 @@ impl Fib {
             Err(refusal) if refusal.errno == libc::EOPNOTSUPP => return Err(Error::KernelTooOld),
             _ => {}
         }
-        let reconciler = Reconciler::new(&config)?;
+        let (urgent, blown) = mpsc::channel();
+        let reconciler = Reconciler::new(&config, blown)?;
         let shared = Arc::new(Shared {
             bell: Bell::new()?,
             ending: OnceLock::new(),
@@ -163,7 +183,7 @@ impl Fib {
         let theirs = shared.clone();
         let run = move || reconciler.run(&theirs, &queue, on_progress);
         let thread = thread::Builder::new().name("fib-sync".into()).spawn(run)?;
-        Ok(Self { batches, shared, thread: Mutex::new(Some(thread)) })
+        Ok(Self { batches, urgent, shared, thread: Mutex::new(Some(thread)) })
     }
 
     /// Queues a batch and returns at once. The caller bounds the queue by counting calls of `on_progress`.
@@ -172,6 +192,10 @@ impl Fib {
         // Sending fails only after `stop`, when no change matters any more.
         let _ = self.batches.send(changes);
         self.shared.bell.ring();
+    }
+
+    pub fn breaker(&self) -> Breaker {
+        Breaker { urgent: self.urgent.clone(), shared: self.shared.clone() }
     }
 
     pub fn status(&self) -> Status {

@@ -17,7 +17,7 @@ use super::sysctl::Tuning;
 use crate::group::scale;
 use crate::netlink::nexthop::{Members, Nexthop, NexthopId, Shape};
 use crate::netlink::route::Action;
-use crate::{FibConfig, GroupId, Member, Target};
+use crate::{FibConfig, Fuse, GroupId, Member, Target};
 
 /// From here on, announcing each route of a replaced group takes the kernel over 10 ms and overruns other daemons.
 const MANY_ROUTES: usize = 10_000;
@@ -75,6 +75,7 @@ pub(super) struct Groups {
     free: Vec<Slot>,
     named: HashMap<Target, Slot>,
     singles: Singles,
+    blown: HashSet<Fuse>,
     /// Groups of this run that are in the kernel.
     pub(super) installed: usize,
 }
@@ -89,6 +90,7 @@ impl Groups {
             free: Vec::new(),
             named: HashMap::default(),
             singles: Singles::default(),
+            blown: HashSet::default(),
             installed: 0,
         })
     }
@@ -188,9 +190,29 @@ impl Groups {
         self.free_if_unused(slot);
     }
 
+    pub(super) fn blow(&mut self, fuse: Fuse, devices: &Devices, failures: &mut Failures) {
+        if self.blown.insert(fuse) {
+            self.write_fused(fuse, devices, failures);
+            self.blown.retain(|old| *old == fuse || self.slots.iter().any(|group| group.desired.depends_on(*old)));
+        }
+    }
+
+    pub(super) fn mend(&mut self, fuse: Fuse, devices: &Devices, failures: &mut Failures) {
+        if self.blown.remove(&fuse) {
+            self.write_fused(fuse, devices, failures);
+        }
+    }
+
+    /// The groups with the most routes come first.
+    fn write_fused(&mut self, fuse: Fuse, devices: &Devices, failures: &mut Failures) {
+        let mut fused: Vec<_> = self.slots().filter(|slot| self.get(*slot).desired.depends_on(fuse)).collect();
+        fused.sort_by_key(|slot| std::cmp::Reverse(self.routes(*slot)));
+        fused.into_iter().for_each(|slot| self.write(slot, devices, failures));
+    }
+
     /// Those of a group's members that can be used now, with the backup last, and how many of them share the flows.
     fn usable(&mut self, slot: Slot, devices: &Devices, failures: &mut Failures) -> (Members, usize) {
-        let desired = self.get(slot).desired.clone();
+        let (sharing, backup) = self.get(slot).desired.intact(|fuse| self.blown.contains(&fuse));
         let mut acquire = |member: Member| match self.singles.acquire(member, devices, &mut self.objects) {
             Ok(id) => Some((id, member.weight())),
             Err(refusal) => {
@@ -199,9 +221,9 @@ impl Groups {
                 None
             }
         };
-        let mut members: Members = desired.members.into_iter().filter_map(&mut acquire).collect();
+        let mut members: Members = sharing.into_iter().filter_map(&mut acquire).collect();
         let sharing = members.len();
-        if let Some(backup) = desired.backup.and_then(acquire) {
+        if let Some(backup) = backup.and_then(acquire) {
             let greatest = members.iter().map(|(_, weight)| u64::from(*weight)).fold(1, u64::max);
             members.iter_mut().for_each(|(_, weight)| *weight = scale((*weight).into(), greatest));
             members.push(backup);

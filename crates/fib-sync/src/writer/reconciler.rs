@@ -22,7 +22,7 @@ use crate::netlink::message::{Family, messages};
 use crate::netlink::nexthop::{self, Nexthop, NexthopId};
 use crate::netlink::route::{self, Route};
 use crate::netlink::socket::{Received, Socket, Topic};
-use crate::{Change, FibConfig, Protocol, Status, Tunnels};
+use crate::{Change, FibConfig, Fuse, Protocol, Status, Tunnels};
 
 /// Changes or notifications per turn.
 const SLICE: usize = 4096;
@@ -35,6 +35,7 @@ pub(super) struct Reconciler {
     devices: Devices,
     protocol: Protocol,
     news: Socket,
+    urgent: Receiver<Fuse>,
     /// Nexthops that others have deleted since the last audit.
     deleted: HashSet<NexthopId>,
     /// The IPv4 dump of the scan under way.
@@ -51,7 +52,7 @@ enum Walk {
 }
 
 impl Reconciler {
-    pub(super) fn new(config: &FibConfig) -> io::Result<Self> {
+    pub(super) fn new(config: &FibConfig, urgent: Receiver<Fuse>) -> io::Result<Self> {
         let mut routes = Routes::new(config)?;
         let ports = [routes.batch.port(), routes.groups.objects.port()];
         let filter = filter::interference(ports, config.protocol, config.metric);
@@ -64,6 +65,7 @@ impl Reconciler {
             devices: Devices::new(config.protocol),
             protocol: config.protocol,
             news,
+            urgent,
             deleted: HashSet::default(),
             scan: None,
             walk: Walk::Resting,
@@ -121,6 +123,7 @@ impl Reconciler {
     }
 
     fn turn(&mut self, batch: Option<&mut vec::IntoIter<Change>>) -> io::Result<()> {
+        self.blow_urgent();
         self.read_news()?;
         self.retry_if_due();
         self.audit_if_due()?;
@@ -144,12 +147,20 @@ impl Reconciler {
         Ok(())
     }
 
+    fn blow_urgent(&mut self) {
+        let Routes { groups, batch, .. } = &mut self.routes;
+        self.urgent.try_iter().for_each(|fuse| groups.blow(fuse, &self.devices, &mut batch.failures));
+    }
+
     fn apply(&mut self, change: Change) -> io::Result<()> {
+        self.blow_urgent();
         let Routes { groups, batch, .. } = &mut self.routes;
         match change {
             Change::Group(name, group) => groups.set(name, Some(group), &self.devices, &mut batch.failures),
             Change::RemoveGroup(name) => groups.set(name, None, &self.devices, &mut batch.failures),
             Change::Route { table, prefix, target } => self.routes.set((table, prefix.trunc()), target),
+            Change::Blow(fuse) => groups.blow(fuse, &self.devices, &mut batch.failures),
+            Change::Mend(fuse) => groups.mend(fuse, &self.devices, &mut batch.failures),
             Change::AddRule(rule) => self.rules.due |= self.rules.of_caller.insert(rule.canonical()),
             Change::RemoveRule(rule) => self.rules.due |= self.rules.of_caller.remove(&rule.canonical()),
             Change::HashSeed(seed) => groups.tuning.seed_hash(seed),

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::process::Command;
 
 use fib_sync::{
-    Change, Family, Gateway, Group, GroupId, IfIndex, Limit, Mark, Protocol, Queue, Queues, Rule, RuleAction, TableId,
+    Change, Family, Fuse, Gateway, Group, GroupId, IfIndex, Limit, Mark, Protocol, Queue, Queues, Rule, RuleAction, TableId,
     Target,
 };
 
@@ -161,6 +161,28 @@ fn a_backup_gets_no_flow_until_the_kernel_alone_moves_all_to_it() {
         drop(fib);
         ip("link set p1 down");
         settles(|| Vec::from_iter(fates()), ["10.0.2.2"]);
+    });
+}
+
+#[test]
+fn a_blown_fuse_moves_flows_to_the_backup_while_there_is_one() {
+    isolated(|| {
+        let [primary, backup] = [gateway("10.0.1.2", 1), gateway("10.0.2.2", 2)].map(fib_sync::Member::from);
+        let group = Group::protected([primary], Some(backup)).fused([(primary, Some(Fuse(1))), (backup, Some(Fuse(2)))]);
+        let fib = start();
+        apply(&fib, vec![Change::Group(GroupId(1), group), route(net("16.0.0.0/8"), Some(1))]);
+        let held = fib_sync::lookup(TableId::MAIN, net("16.0.0.0/8")).unwrap().unwrap();
+        assert_eq!(Vec::from_iter(held.hops.iter().map(|hop| (hop.interface.0, hop.weight))), [(11, 256), (12, 0)]);
+        fib.breaker().blow(Fuse(1));
+        settles(|| fate("16.0.0.1"), "10.0.2.2");
+        for (change, taken) in [
+            (Change::Blow(Fuse(2)), "10.0.1.2"),
+            (Change::Mend(Fuse(2)), "10.0.2.2"),
+            (Change::Mend(Fuse(1)), "10.0.1.2"),
+        ] {
+            apply(&fib, vec![change]);
+            assert_eq!(fate("16.0.0.1"), taken);
+        }
     });
 }
 
