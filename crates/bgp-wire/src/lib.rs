@@ -26,6 +26,7 @@
 
 mod as_path;
 mod attribute;
+pub mod bfd;
 pub mod bmp;
 mod capability;
 mod codec;

@@ -15,7 +15,7 @@ use bgp_wire::{AttributeCode, Attributes, Role, TooLong};
 
 use crate::bitmap::Bitmap;
 use crate::decision::{self, Step};
-use crate::forwarding::{Forwarding, ForwardingChange, HopSetId};
+use crate::forwarding::{Forwarding, ForwardingChange, HopSet, HopSetId};
 use crate::prefixes::PrefixId;
 use crate::rib::Store;
 use crate::table::{Table, Unit};
@@ -123,11 +123,21 @@ impl Forwarding {
         table.exits.installed.resize(table.entries.len(), None);
         for prefix in table.exits.waiting.take(page).ids(page).map(PrefixId) {
             let mut paths = table.candidates(store, prefix);
-            paths.retain(|path| table.exits.wanted && is_external(path.source));
+            paths.retain(|path| table.exits.wanted && is_external(path.source) && !table.is_hidden(store, path.id));
             decision::narrow(&mut paths, Step::PathId, store.settings.always_compare_med);
             let hop = paths.first().map(|best| best.route.hop);
             drop(paths);
-            let new = hop.map(|hop| self.retain(store, (table.family, [hop].into_iter().collect()), changes));
+            let new = hop.map(|hop| {
+                self.retain(
+                    store,
+                    HopSet {
+                        family: table.family,
+                        members: [hop].into_iter().collect(),
+                        protection: Default::default(),
+                    },
+                    changes,
+                )
+            });
             let old = std::mem::replace(&mut table.exits.installed[prefix.0 as usize], new);
             if old != new {
                 changes.push(ForwardingChange::Exit(table.prefixes.prefix(prefix), new));

@@ -5,9 +5,11 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
+use crate::bitmap::Bitmap;
 use crate::decision::{self, Step};
 use crate::next_hops::{Hop, HopId};
 use crate::prefixes::PrefixId;
+use crate::protection::{Protection, Serial};
 use crate::rib::Store;
 use crate::routes::{Route, Standing};
 use crate::slab::Slab;
@@ -25,37 +27,71 @@ impl HopSetId {
 /// A set is announced before the first route that uses it, and dropped after the last.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ForwardingChange {
-    NewHopSet(HopSetId, Vec<Hop>),
+    NewHopSet(HopSetId, Vec<Hop>, Protection),
     Route(IpNet, Option<HopSetId>),
     /// A route of the table that only holds external paths.
     Exit(IpNet, Option<HopSetId>),
     DropHopSet(HopSetId),
+    /// The next hops that depend on this source have failed, in all sets.
+    SessionLost(Serial),
+    SessionBack(Serial),
 }
 
 pub(crate) type Members = SmallVec<[HopId; 4]>;
 
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct HopSet {
+    pub(crate) family: Family,
+    pub(crate) members: Members,
+    pub(crate) protection: Protection<HopId>,
+}
+
+impl HopSet {
+    fn hops(&self) -> impl Iterator<Item = HopId> {
+        self.members.iter().copied().chain(self.protection.backup.map(|backup| backup.hop))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Forwarding {
     /// Each with its number of routes.
-    sets: Slab<((Family, Members), u32)>,
-    ids: HashMap<(Family, Members), HopSetId>,
+    sets: Slab<(HopSet, u32)>,
+    ids: HashMap<HopSet, HopSetId>,
     /// Pages are served in rotation, so that a busy one starves no other.
     cursor: u32,
+    /// What goes out before any page.
+    pub(crate) news: Vec<ForwardingChange>,
 }
 
 impl Forwarding {
     /// Appends the changes of one page. False if no page is waiting.
+    ///
+    /// A new backup costs the kernel as much as a new next hop, and moves no packet. So it waits until no other change
+    /// does, and by then several may have become one.
     pub(crate) fn poll(&mut self, store: &mut Store, table: &mut Table, changes: &mut Vec<ForwardingChange>) -> bool {
-        let Some(waiting) = &mut table.unforwarded else { return false };
-        let Some(page) = waiting.next_page(self.cursor).or_else(|| waiting.next_page(0)) else { return false };
+        let next = |waiting: &mut Option<Bitmap>| {
+            let waiting = waiting.as_mut()?;
+            waiting.next_page(self.cursor).or_else(|| waiting.next_page(0)).map(|page| (page, waiting.take(page)))
+        };
+        let pressing = next(&mut table.unforwarded);
+        let has_leisure = pressing.is_none();
+        let Some((page, prefixes)) = pressing.or_else(|| next(&mut table.unprotected)) else { return false };
         self.cursor = page + 1;
-        for prefix in waiting.take(page).ids(page).map(PrefixId) {
-            let key = (table.family, next_hops(store, table, prefix));
-            let old = table.entries[prefix.0 as usize].installed;
-            if old.map_or(key.1.is_empty(), |old| self.sets[old.slot()].0 == key) {
+        for prefix in prefixes.ids(page).map(PrefixId) {
+            table.expose(store, prefix);
+            let (members, old) = (next_hops(store, table, prefix), table.entries[prefix.0 as usize].installed);
+            let installed = old.map(|old| &self.sets[old.slot()].0);
+            if let Some(later) = table.unprotected.as_mut().filter(|_| !has_leisure)
+                && installed.is_some_and(|set| set.members == members)
+            {
+                later.insert(prefix.0);
                 continue;
             }
-            let new = (!key.1.is_empty()).then(|| self.retain(store, key, changes));
+            let key = HopSet { family: table.family, protection: table.protection(store, prefix, &members), members };
+            if installed.map_or(key.members.is_empty(), |set| *set == key) {
+                continue;
+            }
+            let new = (!key.members.is_empty()).then(|| self.retain(store, key, changes));
             table.entries[prefix.0 as usize].installed = new;
             changes.push(ForwardingChange::Route(table.prefixes.prefix(prefix), new));
             old.into_iter().for_each(|old| self.release(store, old, changes));
@@ -64,17 +100,12 @@ impl Forwarding {
         true
     }
 
-    pub(crate) fn retain(
-        &mut self,
-        store: &mut Store,
-        key: (Family, Members),
-        changes: &mut Vec<ForwardingChange>,
-    ) -> HopSetId {
+    pub(crate) fn retain(&mut self, store: &mut Store, key: HopSet, changes: &mut Vec<ForwardingChange>) -> HopSetId {
         let id = *self.ids.entry(key).or_insert_with_key(|key| {
             let id = HopSetId(std::num::NonZeroU32::MIN.saturating_add(self.sets.insert((key.clone(), 0))));
-            let next_hops = &mut store.routes.next_hops;
-            key.1.iter().for_each(|&hop| next_hops.retain(hop));
-            changes.push(ForwardingChange::NewHopSet(id, key.1.iter().filter_map(|&hop| next_hops.hop(hop)).collect()));
+            key.hops().for_each(|hop| store.routes.next_hops.retain(hop));
+            let hops = key.members.iter().filter_map(|&hop| store.routes.next_hops.hop(hop)).collect();
+            changes.push(ForwardingChange::NewHopSet(id, hops, key.protection.resolved(store)));
             id
         });
         self.sets[id.slot()].1 += 1;
@@ -85,7 +116,7 @@ impl Forwarding {
         self.sets[id.slot()].1 -= 1;
         if self.sets[id.slot()].1 == 0 {
             let (key, _) = self.sets.remove(id.slot());
-            key.1.iter().for_each(|&hop| store.routes.next_hops.release(hop));
+            key.hops().for_each(|hop| store.routes.next_hops.release(hop));
             self.ids.remove(&key);
             changes.push(ForwardingChange::DropHopSet(id));
         }

@@ -50,6 +50,7 @@ pub(crate) struct Store {
     pub(crate) offer: Option<Arc<[bgp_wire::tunnel::Tunnel]>>,
     pub(crate) rpki: Rpki,
     pub(crate) flaps: Flaps,
+    pub(crate) tunnelled: foldhash::HashSet<crate::Hop>,
 }
 
 impl Store {
@@ -63,7 +64,8 @@ pub struct Rib {
     pub(crate) store: Store,
     pub(crate) tables: [Table; FAMILIES.len()],
     pub(crate) outs: [AdjRibsOut; FAMILIES.len()],
-    forwarding: Forwarding,
+    pub(crate) forwarding: Forwarding,
+    last_serial: u32,
     pub(crate) sweep: Sweep,
     over_limit: Vec<(SourceId, LimitExceeded)>,
 }
@@ -75,10 +77,11 @@ impl Rib {
         let generated = Source { name: "aggregate".into(), relation: Relation::Local, address, asn, router_id };
         let (sources, routes, rpki, flaps) = Default::default();
         let mut rib = Self {
-            store: Store { offer: None, settings, sources, routes, rpki, flaps },
+            store: Store { offer: None, settings, sources, routes, rpki, flaps, tunnelled: Default::default() },
             tables: FAMILIES.map(|family| Table::new(family, forwarding)),
             outs: Default::default(),
             forwarding: Forwarding::default(),
+            last_serial: 0,
             sweep: Sweep::default(),
             over_limit: Vec::new(),
         };
@@ -99,11 +102,14 @@ impl Rib {
 
     /// `None` when there are 65,536 sources already.
     pub fn add_source(&mut self, source: Source, import: Import) -> Option<SourceId> {
+        self.last_serial = self.last_serial.wrapping_add(1);
         let state = SourceState {
             source,
             import,
             counts: Default::default(),
             gone: false,
+            serial: crate::Serial(self.last_serial),
+            hidden: false,
             epochs: Default::default(),
             demoted_before: Default::default(),
         };
@@ -113,6 +119,7 @@ impl Rib {
     /// Withdraws all the source's paths and stops exporting to it. The id must not be used again.
     pub fn remove_source(&mut self, id: SourceId) {
         self.store.sources[id.0.into()].gone = true;
+        self.tell_kernel(ForwardingChange::SessionLost(self.serial(id)));
         self.over_limit.retain(|(source, _)| *source != id);
         self.store.flaps.forget(id);
         self.end_export(id);
@@ -223,7 +230,8 @@ impl Rib {
 
     /// The kernel's next page of changes in each family, which may be empty; `None` means that it has all.
     pub fn poll_forwarding(&mut self) -> Option<Vec<ForwardingChange>> {
-        let (mut changes, mut any) = (Vec::new(), false);
+        let mut changes = std::mem::take(&mut self.forwarding.news);
+        let mut any = !changes.is_empty();
         for table in &mut self.tables {
             any |= self.forwarding.poll(&mut self.store, table, &mut changes)
                 || self.forwarding.poll_exits(&mut self.store, table, &mut changes);

@@ -86,6 +86,9 @@ pub(crate) struct SourceState {
     pub(crate) counts: [Counts; FAMILIES.len()],
     /// The source has ended, and lasts only until its paths are swept.
     pub(crate) gone: bool,
+    pub(crate) serial: crate::Serial,
+    /// See [`crate::protection`].
+    pub(crate) hidden: bool,
     pub(crate) epochs: [Epoch; FAMILIES.len()],
     /// Paths of earlier epochs than this are kept only as a last resort.
     pub(crate) demoted_before: [Option<Epoch>; FAMILIES.len()],

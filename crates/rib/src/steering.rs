@@ -143,6 +143,7 @@ impl Rib {
         if paths.iter().any(|path| path.route.standing == Standing::Originated) {
             paths.clear();
         }
+        paths.retain(|path| located.is_some_and(|(table, _)| !table.is_hidden(&self.store, path.id)));
         let best = paths.iter().map(|path| path.route.rank).min();
         decision::ranked(paths, self.store.settings.always_compare_med).filter_map(move |path| {
             Some(Exit {

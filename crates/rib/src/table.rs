@@ -62,6 +62,8 @@ pub(crate) struct Table {
     pub(crate) journal: Journal,
     /// Prefixes whose next hops the kernel may not have. Kept only while routes are installed.
     pub(crate) unforwarded: Option<Bitmap>,
+    /// Prefixes whose backup the kernel may not have. Kept only while there are backups.
+    pub(crate) unprotected: Option<Bitmap>,
     pub(crate) exits: Exits,
     /// Prefixes that have a steering route.
     pub(crate) steered: HashSet<PrefixId>,
@@ -88,6 +90,7 @@ impl Table {
             journal: Journal::default(),
             unforwarded: forwarding.then(Bitmap::default),
             exits: Exits::default(),
+            unprotected: None,
             steered: HashSet::default(),
             watched: HashSet::default(),
             touched: HashSet::default(),
@@ -197,7 +200,9 @@ impl Table {
     #[inline]
     fn is_usable(&self, store: &Store, prefix: PrefixId, id: PathId) -> bool {
         let (path, prefix) = (&self.paths[id], self.prefixes.prefix(prefix));
-        path.route.is_some_and(|route| store.routes.is_usable(route, prefix))
+        let is_hidden =
+            |route: RouteId| self.is_hidden(store, id) && store.routes[route].standing == Standing::Accepted;
+        path.route.is_some_and(|route| store.routes.is_usable(route, prefix) || is_hidden(route))
             && !store.flaps.suppresses(|| (path.source, prefix, path.path_id))
     }
 
@@ -239,6 +244,7 @@ impl Table {
         }
         self.journal.alternatives.iter_mut().for_each(|alternatives| alternatives.insert(prefix.0));
         if before.zip(changed).is_some_and(|((best, _), changed)| store.routes[best].rank < changed) {
+            self.unprotected.iter_mut().for_each(|unprotected| unprotected.insert(prefix.0));
             return;
         }
         self.entries[prefix.0 as usize].best = self.tied(store, prefix, Step::PathId).first().map(|best| best.id);
@@ -284,7 +290,8 @@ impl Table {
                 && wanted(store.routes[route].standing)
             {
                 let route = &store.routes[route];
-                let metric = store.routes.next_hops.metric(route.hop).unwrap_or(u32::MAX);
+                let metric =
+                    store.routes.next_hops.metric(route.hop).unwrap_or(if state.hidden { 0 } else { u32::MAX });
                 candidates.push(Candidate { id, route, source: &state.source, metric, path_id: path.path_id });
             }
         }

@@ -25,6 +25,8 @@ pub enum Status {
     Steering,
     /// Accepted, but its next hop cannot be reached.
     Unreachable,
+    /// It stands in the decision, but its source has failed.
+    Hidden,
     /// Accepted, but set aside for flapping.
     Damped,
     Rejected,
@@ -35,6 +37,8 @@ pub struct PathView<'a> {
     pub source: &'a Source,
     pub path_id: u32,
     pub status: Status,
+    /// It takes over when the next hops in use fail.
+    pub backup: bool,
     /// The step at which a usable path dropped out, or at which the best was left alone.
     pub step: Option<Step>,
     /// After import policy, unless rejected.
@@ -139,14 +143,16 @@ impl Rib {
         }
         let steering = table.steering(store, prefix).into_iter();
         let mut views: Vec<_> = steering.filter_map(|id| self.view(table, id, Status::Steering, None)).collect();
+        let backup = table.backup(store, prefix, &forwarded).map(|path| path.id);
         for path in decision::ranked(candidates.clone(), compare_med) {
             let lost_at = steps.iter().find(|(id, _)| *id == path.id).map(|(_, step)| *step);
             let shares = forwarded.len() > 1 && forwarded.contains(&path.route.hop);
-            views.extend(match lost_at {
+            let view = match lost_at {
                 None => self.view(table, path.id, Status::Best, steps.last().map(|(_, step)| *step)),
                 Some(step) if shares && step > Step::IgpMetric => self.view(table, path.id, Status::Multipath, lost_at),
                 Some(_) => self.view(table, path.id, Status::Alternate, lost_at),
-            });
+            };
+            views.extend(view.map(|view| PathView { backup: backup == Some(path.id), ..view }));
         }
         for (id, path) in table.paths.of(prefix).filter(|(_, path)| !path.usable) {
             let rejected = path.route.is_some_and(|route| store.routes[route].standing == Standing::Rejected);
@@ -244,7 +250,8 @@ impl Rib {
             source_id: path.source,
             source: &state.source,
             path_id: path.path_id,
-            status,
+            status: if state.hidden && path.usable { Status::Hidden } else { status },
+            backup: false,
             step,
             attributes: &routes[route].attributes,
             hop: routes.hop(&routes[route]),

@@ -2,6 +2,7 @@
 //!
 //! The caller tells a [`Peer`] what happened and when, and then carries out the [`Action`]s that it polls.
 
+pub mod bfd;
 mod negotiate;
 mod peer;
 mod reason;

@@ -4,6 +4,7 @@
 //! [`router`] reads and reconfigures the routing daemons, and [`peer`] is a BGP speaker that follows a script.
 
 mod binary;
+pub mod failover;
 mod lab;
 mod namespace;
 mod node;

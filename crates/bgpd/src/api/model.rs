@@ -68,6 +68,19 @@ pub(crate) struct Neighbor {
     pub(crate) stale: bool,
     pub(crate) last_error: Option<String>,
     pub(crate) session: Option<Session>,
+    pub(crate) bfd: Option<Bfd>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Bfd {
+    /// `down`, `init` or `up`.
+    pub(crate) state: String,
+    pub(crate) multihop: bool,
+    pub(crate) transmit_interval_milliseconds: Option<f64>,
+    /// `None` unless it is up.
+    pub(crate) detection_time_milliseconds: Option<f64>,
+    pub(crate) failures: u64,
+    pub(crate) last_error: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -122,6 +135,7 @@ pub(crate) enum PathStatus {
     Alternate,
     Steering,
     Unreachable,
+    Hidden,
     Damped,
     Rejected,
 }
@@ -141,6 +155,8 @@ pub(crate) struct Path {
     /// `ebgp`, `ibgp`, `confederation`, `local`, `mrt` or `bmp`.
     pub(crate) source: String,
     pub(crate) best: bool,
+    /// The kernel falls back on it.
+    pub(crate) backup: bool,
     pub(crate) status: PathStatus,
     pub(crate) path_id: u32,
     /// `None` for a route that leads to this router.
@@ -262,6 +278,7 @@ pub(crate) struct KernelRoute {
 pub(crate) struct KernelHop {
     pub(crate) gateway: Option<IpAddr>,
     pub(crate) interface: String,
+    /// 0 for the backup.
     pub(crate) weight: u16,
 }
 

@@ -68,6 +68,7 @@ pub(super) fn neighbors_in_full(out: &mut dyn Write, neighbors: Vec<Neighbor>) -
             ("Role", or_blank(neighbor.role.as_ref())),
             ("Policy", format!("import {:?}, export {:?}", neighbor.import, neighbor.export)),
             ("Last error", or_blank(neighbor.last_error.as_ref())),
+            ("BFD", or_blank(neighbor.bfd.as_ref().map(bfd))),
         ];
         if let Some(up) = &neighbor.session {
             let capabilities = [
@@ -110,6 +111,18 @@ pub(super) fn neighbors_in_full(out: &mut dyn Write, neighbors: Vec<Neighbor>) -
     Ok(())
 }
 
+fn bfd(bfd: &crate::api::model::Bfd) -> String {
+    let parts = [
+        Some(bfd.state.clone()),
+        bfd.multihop.then(|| "multihop".to_owned()),
+        bfd.transmit_interval_milliseconds.map(|time| format!("sends every {time}ms")),
+        bfd.detection_time_milliseconds.map(|time| format!("detects in {time}ms")),
+        Some(format!("{} failures", bfd.failures)),
+        bfd.last_error.as_ref().map(|cause| format!("last error: {cause}")),
+    ];
+    joined(parts.into_iter().flatten(), ", ")
+}
+
 fn as_path(path: &Path) -> String {
     let element = |element: &PathElement| match element {
         PathElement::One(asn) => asn.to_string(),
@@ -136,7 +149,9 @@ pub(super) fn routes(out: &mut dyn Write, body: impl BufRead, rejected: bool) ->
             let status = match path.status {
                 PathStatus::Best => "best",
                 PathStatus::Multipath => "multipath",
+                PathStatus::Alternate if path.backup => "backup",
                 PathStatus::Alternate => "",
+                PathStatus::Hidden => "hidden",
                 PathStatus::Steering => "steering",
                 PathStatus::Unreachable => "unreachable",
                 PathStatus::Damped => "damped",
@@ -231,7 +246,11 @@ fn path_in_full(out: &mut dyn Write, path: &Path) -> io::Result<()> {
 
 fn kernel_route(route: &KernelRoute) -> String {
     let hops = route.next_hops.iter().map(|hop| {
-        let weight = or_blank((route.next_hops.len() > 1).then(|| format!(" weight {}", hop.weight)));
+        let weight = match (hop.weight, route.next_hops.iter().filter(|hop| hop.weight > 0).count()) {
+            (0, _) => " as backup".to_owned(),
+            (_, 1) => String::new(),
+            (weight, _) => format!(" weight {weight}"),
+        };
         format!("{}dev {}{weight}", or_blank(hop.gateway.map(|gateway| format!("via {gateway} "))), hop.interface)
     });
     let hops = if route.next_hops.is_empty() { "forwards nothing".to_owned() } else { joined(hops, ", ") };

@@ -46,6 +46,7 @@ pub(crate) struct Kernel {
     pub(crate) metric: u32,
     pub(crate) resolve_via_default: bool,
     pub(crate) sysctls: Sysctls,
+    pub(crate) backup: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -58,6 +59,7 @@ pub(super) struct KernelSection {
     metric: Option<NonZeroU32>,
     resolve_via_default: bool,
     sysctls: Option<bool>,
+    backup: Option<bool>,
 }
 
 impl KernelSection {
@@ -86,6 +88,7 @@ impl KernelSection {
             protocol: self.protocol.as_ref().map_or(defaults.protocol, |protocol| Protocol(*protocol.get_ref())),
             metric: self.metric.map_or(defaults.metric, NonZeroU32::get),
             resolve_via_default: self.resolve_via_default,
+            backup: self.backup.unwrap_or(true),
             sysctls: if self.sysctls == Some(false) { Sysctls::Forbidden } else { Sysctls::Allowed },
         })
     }

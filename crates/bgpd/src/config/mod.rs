@@ -3,6 +3,7 @@
 //! A [`Config`] holds effective values only, so two files that mean the same give equal values, and a reload that
 //! compares them changes nothing.
 
+mod bfd;
 mod fault;
 mod kernel;
 mod neighbor;
@@ -23,6 +24,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use self::te::{SteerBy, Te};
 use anyhow::{Result, anyhow};
+pub(crate) use bfd::Bfd;
 use fault::{Checked, Fault, require};
 use ipnet::IpNet;
 pub(crate) use kernel::{Kernel, Redistribute, protocol_name};

@@ -16,6 +16,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::BGP_PORT;
+use super::bfd::{Bfd, BfdSection};
 use super::fault::{Checked, Fault, require};
 use super::options::{Dampening, GracefulRestart, PeerAs, RoleName, Switch, Times};
 use super::policy::{Direction, Policies};
@@ -116,6 +117,9 @@ pub(crate) struct Neighbor {
     pub(crate) send_paths: SendPaths,
     /// How long the neighbor stays down after passing its limit; `None` is until the operator says.
     pub(crate) limit_restart: Option<Duration>,
+    pub(crate) bfd: Option<Bfd>,
+    /// For how long its failure is told to nobody, where backups cover it.
+    pub(crate) hide_failure: Option<Duration>,
 }
 
 /// Addresses from which anyone may become a neighbor.
@@ -210,6 +214,8 @@ section! {
     link_bandwidth: bool,
     graceful_restart: Spanned<Switch<GracefulRestart>>,
     dampening: Spanned<Switch<Dampening>>,
+    bfd: Spanned<Switch<BfdSection>>,
+    hide_failure: Spanned<Time>,
     allow_as_sets: bool,
     max_prefixes: ShortOrLong<NonZeroU32, MaxPrefixes>,
 }
@@ -319,7 +325,7 @@ pub(super) fn check_all(
 /// What a key that is `true`, `false` or a table stands for.
 fn switched<T: Clone + Default, U>(
     key: &Option<Spanned<Switch<T>>>,
-    check: fn(&T) -> Result<U, &'static str>,
+    check: impl Fn(&T) -> Result<U, &'static str>,
 ) -> Checked<Option<U>> {
     let checked =
         |key: &Spanned<Switch<T>>| Some(check(&key.get_ref().table()?).map_err(|cause| Fault::at(key, cause)));
@@ -404,11 +410,16 @@ impl Section {
             heed_bandwidth: self.link_bandwidth.unwrap_or(false),
             ..Import::with_policy(policies.find(self.import.as_ref(), by_default, Direction::Import)?)
         };
+        let transport = self.transport(addresses.get_ref().addr(), relation.is_internal())?;
+        let only_external = "only the failure of a neighbor outside our AS can be hidden";
+        self.hide_failure.iter().try_for_each(|key| require(relation.is_external(), key, only_external))?;
         Ok(Neighbor {
             description: self.description.clone(),
             enabled: self.enabled.unwrap_or(true),
             relation,
-            transport: self.transport(addresses.get_ref().addr(), relation.is_internal())?,
+            bfd: switched(&self.bfd, |section| section.check(transport.hops))?,
+            hide_failure: self.hide_failure.as_ref().map(|time| time.get_ref().0).filter(|time| !time.is_zero()),
+            transport,
             role: session.role.map(Role::counterpart),
             import,
             export: policies.find(self.export.as_ref(), by_default, Direction::Export)?,

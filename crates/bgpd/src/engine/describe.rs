@@ -85,6 +85,7 @@ impl Engine {
             draining: neighbor.draining,
             stale: !neighbor.stale.is_empty(),
             last_error: status.last_error,
+            bfd: neighbor.config.bfd.map(|config| self.detection.describe(key, config)),
             session,
         }
     }
@@ -174,6 +175,7 @@ impl Engine {
             Status::Best => PathStatus::Best,
             Status::Multipath => PathStatus::Multipath,
             Status::Alternate => PathStatus::Alternate,
+            Status::Hidden => PathStatus::Hidden,
             Status::Steering => PathStatus::Steering,
             Status::Unreachable => PathStatus::Unreachable,
             Status::Damped => PathStatus::Damped,
@@ -181,6 +183,7 @@ impl Engine {
         };
         let mut path = path(view.source, status, view.path_id, view.attributes, view.route().1);
         (path.igp_metric, path.local_pref) = (view.metric, path.local_pref.or(Some(rib::DEFAULT_LOCAL_PREF)));
+        path.backup = view.backup;
         let rare = &mut path.rare;
         (rare.stale, rare.penalty) = (view.stale, self.rib.penalty(prefix, view));
         rare.blackhole = view.hop.is_some_and(|hop| hop.discard);
@@ -264,6 +267,7 @@ fn path(
         origin: attributes.origin().to_string(),
         local_pref: attributes.local_pref(),
         med: attributes.med(),
+        backup: false,
         igp_metric: None,
         communities: texts::<Community>(attributes),
         extended_communities: texts::<ExtendedCommunity>(attributes),

@@ -98,6 +98,10 @@ fn decision(view: &PathView<'_>) -> Option<String> {
         }
         (Status::Steering, _) => "steering: it lies over the best path, for this AS only".to_owned(),
         (Status::Damped, _) => "not usable: it has flapped, and is set aside until its penalty has decayed".to_owned(),
+        (Status::Hidden, _) => "its neighbor has failed; a backup has the traffic, and nobody is told yet".to_owned(),
+        (Status::Alternate, Some(step)) if view.backup => {
+            format!("backup, ready in the kernel; lost to another path: {step}")
+        }
         (_, None) => "best: the only usable path".to_owned(),
         (Status::Best, Some(step)) => format!("best: {step}"),
         (Status::Multipath, Some(step)) => format!("shares the traffic, but lost to another path: {step}"),

@@ -1,14 +1,15 @@
 //! Hands the RIB's choices to the kernel: each set of next hops becomes a nexthop group.
 
 mod sharing;
+mod ways;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use fib_sync::{Change, Fib, FibConfig, Gateway, Group, GroupId, Protocol, TableId, Target};
+use fib_sync::{Breaker, Change, Fib, FibConfig, Group, GroupId, Protocol, TableId, Target};
 use foldhash::HashMap;
-use rib::{ForwardingChange, Hop, HopSetId, Rib};
+use rib::{ForwardingChange, Hop, HopSetId, Protection, Rib};
 use sharing::TunnelUses;
 pub(super) use sharing::{Owner, TunnelUse};
 
@@ -31,7 +32,9 @@ pub(super) struct Forwarder {
     table: TableId,
     tunnels: TunnelUses,
     pub(super) auxiliaries: BTreeMap<Owner, Auxiliary>,
-    groups: HashMap<HopSetId, (Vec<Hop>, Vec<Gateway>)>,
+    groups: HashMap<HopSetId, (Vec<Hop>, Protection, Group)>,
+    /// How a backup reaches the next hops of other borders.
+    pub(super) to_borders: HashMap<Hop, fib_sync::Tunnel>,
     in_flight: usize,
     /// The RIB had nothing more for the kernel when last asked.
     drained: bool,
@@ -57,6 +60,7 @@ impl Forwarder {
             tunnels: TunnelUses::default(),
             auxiliaries: [(Owner::Deflection, Auxiliary::new(Owner::Deflection, auxiliary_table))].into(),
             groups: HashMap::default(),
+            to_borders: HashMap::default(),
             in_flight: 0,
             drained: false,
             swept: false,
@@ -74,15 +78,17 @@ impl Forwarder {
             ForwardingChange::Route(prefix, id) | ForwardingChange::Exit(prefix, id) => {
                 let table = if matches!(change, ForwardingChange::Exit(..)) { exits } else { self.table };
                 self.auxiliaries.values_mut().for_each(|auxiliary| auxiliary.review(prefix, regular));
-                let discards = |id| self.groups.get(&id).is_some_and(|(hops, _)| hops.iter().any(|hop| hop.discard));
+                let discards = |id| self.groups.get(&id).is_some_and(|(hops, ..)| hops.iter().any(|hop| hop.discard));
                 let target = id.map(|id| if discards(id) { Target::Blackhole } else { Target::Group(group(id)) });
                 Change::Route { table, prefix, target }
             }
-            ForwardingChange::NewHopSet(id, hops) => {
-                let gateways = underlay.gateways(&hops);
-                self.groups.insert(id, (hops, gateways.clone()));
-                Change::Group(group(id), Group::hashed(gateways))
+            ForwardingChange::NewHopSet(id, hops, protection) => {
+                let resolved = ways::group_of(&hops, &protection, &self.to_borders, underlay);
+                self.groups.insert(id, (hops, protection, resolved.clone()));
+                Change::Group(group(id), resolved)
             }
+            ForwardingChange::SessionLost(session) => Change::Blow(ways::fuse(session)),
+            ForwardingChange::SessionBack(session) => Change::Mend(ways::fuse(session)),
             ForwardingChange::DropHopSet(id) => {
                 self.groups.remove(&id);
                 Change::RemoveGroup(group(id))
@@ -117,12 +123,16 @@ impl Forwarder {
 
     /// Rewrites the groups whose gateways have changed, which moves all their routes at once.
     pub(super) fn resolve_again(&mut self, underlay: &Underlay) {
-        let changed = self.groups.iter_mut().filter_map(|(id, (hops, gateways))| {
-            let now = underlay.gateways(hops);
-            (std::mem::replace(gateways, now.clone()) != now).then(|| Change::Group(group(*id), Group::hashed(now)))
+        let changed = self.groups.iter_mut().filter_map(|(id, (hops, protection, resolved))| {
+            let now = ways::group_of(hops, protection, &self.to_borders, underlay);
+            (std::mem::replace(resolved, now.clone()) != now).then(|| Change::Group(group(*id), now))
         });
         let changes = changed.collect();
         self.send(changes);
+    }
+
+    pub(super) fn breaker(&self) -> Breaker {
+        self.fib.breaker()
     }
 
     pub(super) fn batch_done(&mut self) {

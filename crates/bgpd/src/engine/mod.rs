@@ -10,6 +10,7 @@ mod auxiliary;
 mod carrier;
 mod describe;
 mod explain;
+mod failover;
 mod forwarding;
 mod monitoring;
 mod neighbors;
@@ -149,6 +150,7 @@ pub(crate) struct Engine {
     tasks: Tasks,
     handle: EngineHandle,
     forwarder: Option<Forwarder>,
+    detection: failover::Detection,
     /// Batches of received UPDATEs. The neighbors' permits bound it.
     backlog: VecDeque<(NeighborKey, SessionEvent)>,
     /// The last turn left work undone.
@@ -199,6 +201,7 @@ impl Engine {
             tasks,
             handle: handle.clone(),
             tunnels: tunnels::Tunnels::default(),
+            detection: Default::default(),
             backlog: VecDeque::new(),
             busy: true,
             _monitor: monitor,
@@ -242,7 +245,10 @@ impl Engine {
         match event {
             Event::Connection(stream, from) => self.neighbors.accept(stream, from, &self.underlay),
             Event::Session(key, updates @ SessionEvent::Heard(..)) => self.backlog.push_back((key, updates)),
-            Event::Session(key, event) => self.session_event(&key, event),
+            Event::Session(key, event) => {
+                self.session_event(&key, event);
+                self.watch_neighbors();
+            }
             Event::Router(from) => self.neighbors.discover(from, &self.underlay),
             Event::Kernel(events, _done) => self.kernel_changed(events),
             Event::Installed => self.forwarder.iter_mut().for_each(Forwarder::batch_done),
@@ -269,6 +275,7 @@ impl Engine {
             anything = true;
         }
         if everything {
+            self.hide_lost_links();
             self.originator.review_all(&self.underlay);
             self.review_auxiliaries(auxiliary::Auxiliary::review_all);
             self.neighbors.sync_rules(&mut self.rib, &self.underlay);
@@ -280,6 +287,7 @@ impl Engine {
 
     fn resolve_again(&mut self) {
         self.rib.resolve_again(&self.underlay);
+        self.choose_backup_tunnels();
         self.forwarder.iter_mut().for_each(|forwarder| forwarder.resolve_again(&self.underlay));
     }
 
@@ -318,6 +326,7 @@ impl Engine {
         }
         self.ticked = now;
         self.neighbors.tick(now, &mut self.rib);
+        self.watch_neighbors();
         self.roll_back_if_due(now);
         if now - self.decayed >= DECAY {
             self.rib.decay(now - std::mem::replace(&mut self.decayed, now));
@@ -326,6 +335,7 @@ impl Engine {
 
     fn stop(self, ending: Ending) -> Result<()> {
         drop(self.listeners);
+        drop(self.detection);
         self.neighbors.shut_down(ending);
         drop(self.monitoring);
         drop(self.te);

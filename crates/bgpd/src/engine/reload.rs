@@ -93,6 +93,7 @@ impl Engine {
     pub(super) fn adopt_config(&mut self) {
         self.underlay.configure(&self.config.kernel);
         self.rib.configure(self.config.settings.clone());
+        self.rib.protect(self.config.kernel.backup);
         self.neighbors.configure(&self.config.neighbors, &self.config.ranges, &mut self.rib);
         self.configure_tunnels();
         self.neighbors.sync_rules(&mut self.rib, &self.underlay);

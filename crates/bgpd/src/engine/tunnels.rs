@@ -97,7 +97,15 @@ impl Engine {
         if let Some(offered) = self.rib.take_offered() {
             self.tunnels.offered = offered;
             self.admit_head_ends();
+            self.resolve_again();
         }
+    }
+
+    pub(super) fn choose_backup_tunnels(&mut self) {
+        let Some(forwarder) = &mut self.forwarder else { return };
+        let choose = |(hop, offered): &(Hop, Offered)| Some((*hop, self.tunnels.choose(offered, &self.underlay).ok()?));
+        forwarder.to_borders = self.tunnels.offered.iter().filter_map(choose).collect();
+        self.rib.set_tunnelled(forwarder.to_borders.keys().copied());
     }
 
     fn admit_head_ends(&mut self) {

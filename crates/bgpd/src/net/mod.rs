@@ -1,5 +1,6 @@
 //! The TCP side of BGP. It all runs on one thread that never touches the RIB, so no table work can delay a keepalive.
 
+pub(crate) mod bfd;
 mod connection;
 mod discovery;
 mod listener;

@@ -63,7 +63,7 @@ pub(super) fn set_md5_key(socket: &Socket, peers: IpNet, key: &[u8]) -> io::Resu
     set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG_EXT, &value)
 }
 
-fn set_ttl(socket: &Socket, address: IpAddr, ttl: u8) -> io::Result<()> {
+pub(super) fn set_ttl(socket: &Socket, address: IpAddr, ttl: u8) -> io::Result<()> {
     if address.is_ipv4() { socket.set_ttl_v4(ttl.into()) } else { socket.set_unicast_hops_v6(ttl.into()) }
 }
 
@@ -80,14 +80,14 @@ fn limit_distance(socket: &Socket, peer: IpAddr, transport: &Transport) -> io::R
     set_option(socket, level, name, &i32::from(least_ttl(transport)).to_ne_bytes())
 }
 
+pub(super) fn mark_as_control(socket: &Socket, address: IpAddr) -> io::Result<()> {
+    if address.is_ipv4() { socket.set_tos_v4(NETWORK_CONTROL) } else { socket.set_tclass_v6(NETWORK_CONTROL) }
+}
+
 fn stream_socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;
-    if address.is_ipv4() {
-        socket.set_tos_v4(NETWORK_CONTROL)?
-    } else {
-        socket.set_tclass_v6(NETWORK_CONTROL)?
-    }
+    mark_as_control(&socket, address.ip())?;
     Ok(socket)
 }
 

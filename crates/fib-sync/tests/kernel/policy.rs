@@ -4,8 +4,8 @@ use std::net::UdpSocket;
 use std::process::Command;
 
 use fib_sync::{
-    Change, Family, Fuse, Gateway, Group, GroupId, IfIndex, Limit, Mark, Protocol, Queue, Queues, Rule, RuleAction, TableId,
-    Target,
+    Change, Family, Fuse, Gateway, Group, GroupId, IfIndex, Limit, Mark, Protocol, Queue, Queues, Rule, RuleAction,
+    TableId, Target,
 };
 
 use crate::isolated;
@@ -168,7 +168,8 @@ fn a_backup_gets_no_flow_until_the_kernel_alone_moves_all_to_it() {
 fn a_blown_fuse_moves_flows_to_the_backup_while_there_is_one() {
     isolated(|| {
         let [primary, backup] = [gateway("10.0.1.2", 1), gateway("10.0.2.2", 2)].map(fib_sync::Member::from);
-        let group = Group::protected([primary], Some(backup)).fused([(primary, Some(Fuse(1))), (backup, Some(Fuse(2)))]);
+        let group =
+            Group::protected([primary], Some(backup)).fused([(primary, Some(Fuse(1))), (backup, Some(Fuse(2)))]);
         let fib = start();
         apply(&fib, vec![Change::Group(GroupId(1), group), route(net("16.0.0.0/8"), Some(1))]);
         let held = fib_sync::lookup(TableId::MAIN, net("16.0.0.0/8")).unwrap().unwrap();

@@ -149,13 +149,14 @@ impl Router {
         let Some(changes) = self.rib.poll_forwarding() else { return false };
         for change in changes {
             match change {
-                ForwardingChange::NewHopSet(id, hops) => {
+                ForwardingChange::NewHopSet(id, hops, _) => {
                     let mut addresses: Vec<_> = hops.iter().map(|hop| hop.next_hop.address()).collect();
                     addresses.sort();
                     assert!(self.hop_sets.insert(id, addresses).is_none());
                 }
                 ForwardingChange::Exit(prefix, Some(id)) => drop(self.exits.insert(prefix, self.hop_sets[&id][0])),
                 ForwardingChange::Exit(prefix, None) => assert!(self.exits.remove(&prefix).is_some()),
+                ForwardingChange::SessionLost(_) | ForwardingChange::SessionBack(_) => panic!("nothing is protected"),
                 ForwardingChange::DropHopSet(id) => assert!(self.hop_sets.remove(&id).is_some()),
                 ForwardingChange::Route(prefix, Some(id)) => {
                     drop(self.kernel.insert(prefix, self.hop_sets[&id].clone()))

@@ -9,6 +9,7 @@ use super::{Path, Router, address, items, number, numbers};
 use crate::{Node, NodeSpec};
 
 const CONFIG: &str = "/etc/frr/bgpd.conf";
+const ZEBRA: &str = "/usr/lib/frr/zebra -d -f /dev/null";
 const BGPD: &str = "/usr/lib/frr/bgpd --log stdout --log-level informational";
 
 /// The FRR that is installed.
@@ -19,11 +20,19 @@ impl Frr {
     pub fn without_zebra(&self, config: &str) -> NodeSpec {
         self.spec(config).cmd(&format!("{BGPD} --no_zebra"))
     }
+
+    /// A node that also runs `bfdd`, whose profile `weir` has this interval.
+    pub fn with_bfd(&self, config: &str, milliseconds: u32) -> NodeSpec {
+        let profile =
+            format!("bfd\n profile weir\n  receive-interval {milliseconds}\n  transmit-interval {milliseconds}\n");
+        let start = format!("sh -c '{ZEBRA} && /usr/lib/frr/bfdd -d && exec {BGPD}'");
+        self.spec(config).file("/etc/frr/bfdd.conf", profile).cmd(&start)
+    }
 }
 
 impl Router for Frr {
     fn spec(&self, config: &str) -> NodeSpec {
-        let start = format!("sh -c '/usr/lib/frr/zebra -d -f /dev/null && exec {BGPD}'");
+        let start = format!("sh -c '{ZEBRA} && exec {BGPD}'");
         NodeSpec::host().file(CONFIG, config).cmd(&start)
     }
 

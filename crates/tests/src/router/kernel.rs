@@ -1,6 +1,6 @@
 //! The kernel's routes, as iproute2 shows them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
@@ -14,10 +14,13 @@ pub const PROTOCOL: u8 = 179;
 /// Where each prefix goes, as `GATEWAY DEVICE`, in order. A route that forwards nowhere has an empty list.
 pub type Table = BTreeMap<IpNet, Vec<String>>;
 
-/// The routes of both families that `ip route show SELECTOR` lists, with nexthop objects looked up.
+/// The routes of both families that `ip route show SELECTOR` lists, with nexthop objects looked up. A backup,
+/// which has no bucket in its group, is left out.
 pub fn routes(node: &Node, selector: &str) -> Result<Table> {
     let objects = node.run("ip nexthop show")?;
     let objects: BTreeMap<_, _> = objects.lines().filter_map(|line| Some((after(line, "id")?, line))).collect();
+    let buckets = node.run("ip nexthop bucket show")?;
+    let buckets: BTreeSet<_> = buckets.lines().map(|line| (after(line, "id"), after(line, "nhid"))).collect();
     let mut table = Table::new();
     for (family, default) in [("-4", "0.0.0.0/0"), ("-6", "::/0")] {
         for line in node.run(&format!("ip -oneline {family} route show {selector}"))?.lines() {
@@ -28,8 +31,10 @@ pub fn routes(node: &Node, selector: &str) -> Result<Table> {
             let object = after(line, "nhid").and_then(|id| objects.get(id).copied());
             let mut hops: Vec<_> = match object.and_then(|object| after(object, "group")) {
                 Some(group) => {
-                    let members = group.split('/').filter_map(|member| objects.get(member.split(',').next()?));
-                    members.filter_map(|member| hop(member)).collect()
+                    let members = group.split('/').filter_map(|member| member.split(',').next());
+                    let is_hashed = object.is_some_and(|object| !object.contains("resilient"));
+                    let members = members.filter(|id| is_hashed || buckets.contains(&(after(line, "nhid"), Some(id))));
+                    members.filter_map(|id| hop(objects.get(id)?)).collect()
                 }
                 None => object.unwrap_or(line).split("nexthop").filter_map(hop).collect(),
             };

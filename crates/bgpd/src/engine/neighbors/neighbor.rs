@@ -57,6 +57,8 @@ pub(in crate::engine) struct Neighbor {
     /// The source of its last session, while that one's routes are kept and there is no new session.
     pub(in crate::engine) kept: Option<SourceId>,
     pub(in crate::engine) stale: Stale,
+    /// Its routes are kept as if it had not failed, until it has sent them again or until then.
+    pub(in crate::engine) hidden_until: Option<Instant>,
     /// How its last session ended.
     pub(in crate::engine) last_end: Option<Reason>,
     pub(in crate::engine) draining: bool,
@@ -80,6 +82,7 @@ impl Neighbor {
             up: None,
             kept: None,
             stale,
+            hidden_until: None,
             last_end: None,
             draining: false,
             dynamic: false,
@@ -153,6 +156,25 @@ impl Neighbor {
         self.task.send(Command::Reset(notification));
     }
 
+    /// The path to it is broken, whatever it may have said about restarting.
+    pub(in crate::engine) fn fail(&mut self, rib: &mut Rib, notification: Notification) {
+        if !self.hide(rib) {
+            return self.reset(rib, notification);
+        }
+        self.last_end = Some(Reason::Sent { notification: notification.clone(), detail: None });
+        self.task.send(Command::Reset(notification));
+    }
+
+    /// Ends the session and keeps its routes, if its failures are to be hidden. Failing again gains no time.
+    fn hide(&mut self, rib: &mut Rib) -> bool {
+        let Some((time, source)) = self.config.hide_failure.zip(self.source()) else { return false };
+        info!("hiding the failure of {} where a backup covers it", rib.source(source).name);
+        (self.up, self.kept, self.stale) = (None, Some(source), Stale::default());
+        self.hidden_until.get_or_insert(Instant::now() + time);
+        rib.hide(source);
+        true
+    }
+
     /// Withdraws its routes now, without waiting for the task to send the notification.
     fn end(&mut self, rib: &mut Rib, notification: Notification) {
         self.last_end = Some(Reason::Sent { notification, detail: None });
@@ -161,7 +183,7 @@ impl Neighbor {
 
     fn drop_routes(&mut self, rib: &mut Rib) {
         self.source().into_iter().for_each(|source| rib.remove_source(source));
-        (self.up, self.kept, self.stale) = Default::default();
+        (self.up, self.kept, self.stale, self.hidden_until) = Default::default();
     }
 
     pub(super) fn came_up(&mut self, key: &NeighborKey, session: Session, rib: &mut Rib, underlay: &Underlay) {
@@ -202,7 +224,15 @@ impl Neighbor {
     pub(super) fn went_down(&mut self, id: SessionId, reason: Reason, rib: &mut Rib) {
         let Some(Established { session, source, .. }) = self.up.take_if(|up| up.session.id == id) else { return };
         self.kept = Some(source);
-        match session.terms.restart.filter(|restart| restart.survives(&reason)) {
+        let restart = session.terms.restart.filter(|restart| restart.survives(&reason) && self.hidden_until.is_none());
+        let is_failure = reason
+            .notification()
+            .is_none_or(|it| [ErrorKind::HOLD_TIMER_EXPIRED, ErrorKind::BFD_DOWN].contains(&it.kind));
+        if restart.is_none() && is_failure && self.hide(rib) {
+            self.last_end = Some(reason);
+            return;
+        }
+        match restart {
             Some(restart) => self.stale.keep(&restart, source, rib),
             None => self.stale = Stale::default(),
         }
@@ -217,7 +247,11 @@ impl Neighbor {
 
     pub(super) fn expire_stale(&mut self, now: Instant, rib: &mut Rib) {
         self.source().into_iter().for_each(|source| self.stale.expire(now, source, rib));
-        if self.kept.is_some() && self.stale.is_empty() {
+        let is_back = self.up.as_ref().is_some_and(Established::has_sent_its_table);
+        if self.hidden_until.take_if(|until| is_back || *until <= now).is_some() {
+            self.up.iter().for_each(|up| rib.reveal(up.source));
+        }
+        if self.kept.is_some() && self.stale.is_empty() && self.hidden_until.is_none() {
             self.drop_routes(rib);
         }
     }

@@ -1,0 +1,123 @@
+//! Measures for how long packets are lost when a border's primary provider fails under a full table.
+
+mod stream;
+
+use std::net::Ipv4Addr;
+use std::process::ExitCode;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, value_parser};
+use ipnet::Ipv4Net;
+use weir_lab::failover::{Backup, Daemon, Detection, Provider, Setup, Testbed};
+use weir_lab::peer::Nlri;
+
+const PATIENCE: Duration = Duration::from_secs(900);
+/// As in a real table.
+const PREFIXES_PER_ORIGIN: usize = 6;
+/// A prime above any table's size, which scatters the order of the prefixes.
+const SCATTER: u64 = 2_654_435_761;
+/// How many prefixes packets are sent to, spread evenly over the feed.
+const WATCHED: u32 = 8;
+
+/// Measures the packets lost when the primary provider fails, with a full table in the kernel
+#[derive(Parser)]
+struct Options {
+    /// Prefixes that each provider announces
+    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u32).range(8..=7_000_000))]
+    prefixes: u32,
+    /// The border router. Only Weir has a tunnelled backup
+    #[arg(long, value_delimiter = ',', default_value = "weir,bird,frr")]
+    daemons: Vec<Daemon>,
+    #[arg(long, value_delimiter = ',', default_value = "local,tunnelled")]
+    backups: Vec<Backup>,
+    #[arg(long, value_delimiter = ',', default_value = "carrier,bfd")]
+    detections: Vec<Detection>,
+    /// BFD's interval in milliseconds. Its multiplier is 3
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u32).range(10..1000))]
+    bfd_interval: u32,
+}
+
+fn main() -> ExitCode {
+    let options = Options::parse();
+    println!("{} prefixes, of which {WATCHED} get a packet every millisecond.\n", options.prefixes);
+    println!(
+        "{:<8}{:<11}{:<11}{:>13}{:>13}{:>14}",
+        "Border", "Backup", "Detection", "First table", "Second", "Longest loss"
+    );
+    let mut code = ExitCode::SUCCESS;
+    for &border in &options.daemons {
+        for &backup in options.backups.iter().filter(|backup| border == Daemon::Weir || **backup == Backup::Local) {
+            for &detection in &options.detections {
+                let [first, second, third] =
+                    [&border as &dyn std::fmt::Debug, &backup, &detection].map(|it| format!("{it:?}"));
+                let setup = Setup { border, backup, detection, bfd_milliseconds: options.bfd_interval, keys: "" };
+                match measure(setup, options.prefixes).map(|times| times.map(|time| time.as_secs_f64())) {
+                    Ok([one, two, loss]) => {
+                        println!("{first:<8}{second:<11}{third:<11}{one:>11.1} s{two:>11.1} s{:>11.0} ms", loss * 1e3);
+                    }
+                    Err(error) => {
+                        eprintln!("weir-bench-failover: {first}, {second}, {third}: {error:#}");
+                        code = ExitCode::FAILURE;
+                    }
+                }
+            }
+        }
+    }
+    code
+}
+
+/// An address in the `n`th prefix of the feed.
+fn address(n: u32, prefixes: u32) -> Ipv4Addr {
+    let block = (u64::from(n) * SCATTER % u64::from(prefixes)) as u32;
+    Ipv4Addr::from_bits((11 << 24) + (block << 8) + 1)
+}
+
+fn feed(provider: Provider, prefixes: u32) -> Vec<u8> {
+    let all: Vec<Nlri> =
+        (0..prefixes).map(|n| (Ipv4Net::new_assert(address(n, prefixes), 24).trunc().into(), None)).collect();
+    let origins = all.chunks(PREFIXES_PER_ORIGIN).zip(131_072..);
+    origins.flat_map(|(some, origin)| provider.route(origin).announce(some)).collect()
+}
+
+/// Waits until the border's kernel has the table and the routers are quiet, and returns when they were last busy.
+fn settle(testbed: &Testbed, prefixes: u32) -> Result<Instant> {
+    const WINDOW: Duration = Duration::from_millis(500);
+    let routers: Vec<_> = testbed.lab.nodes().filter(|node| ["border", "other"].contains(&node.name())).collect();
+    let busy = || routers.iter().map(|node| Ok(node.usage()?.cpu)).sum::<Result<Duration>>();
+    testbed.lab.wait_for(PATIENCE, "the table", || {
+        let mut last = (Instant::now(), busy()?);
+        loop {
+            thread::sleep(WINDOW);
+            let (since, before) = std::mem::replace(&mut last, (Instant::now(), busy()?));
+            if last.1 - before <= WINDOW / 10 {
+                let tries = testbed.lab["border"].run("grep Prefixes: /proc/net/fib_triestat")?;
+                let held =
+                    tries.split_whitespace().filter_map(|word| word.parse::<u32>().ok()).max().context("no table")?;
+                ensure!(held >= prefixes, "the kernel has {held} prefixes");
+                return Ok(since);
+            }
+        }
+    })
+}
+
+/// How long each provider's table took, and the longest loss.
+fn measure(setup: Setup<'_>, prefixes: u32) -> Result<[Duration; 3]> {
+    let testbed = Testbed::up(setup)?;
+    let peers = [testbed.connect(Provider::Primary)?, testbed.connect(Provider::Backup)?];
+    // Weir's BFD has to live through both loads. The others' is spared them.
+    if setup.border == Daemon::Weir {
+        testbed.start_bfd()?;
+    }
+    let load = |index: usize| -> Result<Duration> {
+        let (feed, start) = (feed(Provider::BOTH[index], prefixes), Instant::now());
+        feed.chunks(1 << 16).try_for_each(|piece| peers[index].send(piece))?;
+        Ok(settle(&testbed, prefixes)? - start)
+    };
+    let (first, second) = (load(0)?, load(1)?);
+    testbed.start_bfd()?;
+    let watched: Vec<_> = (0..WATCHED).map(|n| address(n * ((prefixes - 1) / (WATCHED - 1)), prefixes)).collect();
+    watched.iter().try_for_each(|to| testbed.delivers(*to, Provider::Primary))?;
+    Ok([first, second, stream::longest_loss(&testbed, &watched, || settle(&testbed, prefixes).map(drop))?])
+}
