@@ -180,6 +180,14 @@ impl Node {
     pub fn usage(&self) -> Result<Usage> {
         process::usage(self.pids()?.1)
     }
+
+    /// The same, summed over the node's processes of these names.
+    pub fn usage_of(&self, names: &[&str]) -> Result<Usage> {
+        let none = Usage { cpu: std::time::Duration::ZERO, peak_bytes: 0 };
+        let usages = process::in_namespace_of(self.pids()?.1, names).filter_map(|pid| process::usage(pid).ok());
+        Ok(usages
+            .fold(none, |sum, each| Usage { cpu: sum.cpu + each.cpu, peak_bytes: sum.peak_bytes + each.peak_bytes }))
+    }
 }
 
 impl Drop for Node {

@@ -28,6 +28,15 @@ pub(crate) fn child_of(parent: u32) -> Option<u32> {
     all().find(|&pid| stat(pid, 4) == Some(parent.into()))
 }
 
+/// The processes of these names that share a network with `member`.
+pub(crate) fn in_namespace_of(member: u32, names: &[&str]) -> impl Iterator<Item = u32> {
+    let network = |pid: u32| fs::read_link(format!("/proc/{pid}/ns/net")).ok();
+    let named =
+        |pid: u32| fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| names.contains(&name.trim_end()));
+    let ours = network(member);
+    all().filter(move |&pid| named(pid) && network(pid) == ours)
+}
+
 pub(crate) fn usage(pid: u32) -> Result<Usage> {
     let (user, system) = stat(pid, 14).zip(stat(pid, 15)).context("the process has ended")?;
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;

@@ -1,115 +1,168 @@
-//! The synthetic table: what each feeder sends, and which path is best.
-//!
-//! Prefixes are /24s spread evenly over the unicast space, and scattered among origins as real ones are, so that one
-//! UPDATE touches unrelated parts of a table. Each feeder has its own path to each origin, so the best path changes
-//! from feeder to feeder as the load comes in. Everything follows from an index, so a receiver can check a route
-//! without looking anything up but an array.
+//! The loads: who the peers are, what they do in each phase, and what must come of it.
 
-use std::net::Ipv4Addr;
+use std::path::Path;
+use std::sync::Arc;
 
-use ipnet::Ipv4Net;
-use weir_lab::peer::{Attributes, Nlri, code};
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use weir_lab::peer::code;
 
-/// The first /24 that is used: 11.0.0.0, above the lab's own addresses.
-const FIRST: u32 = 11 << 16;
-const LOOPBACK: u32 = 127 << 16;
-/// The /24s from there up to multicast space, without 127.0.0.0/8.
-pub(crate) const MOST_PREFIXES: u32 = (224 - 11 - 1) << 16;
-/// Attribute sets for each 1,000 prefixes, as in a real table.
-const SETS_PER_THOUSAND: u64 = 161;
+use crate::real;
+use crate::table::{Peer, Table, fingerprint_of, scatter};
 
-pub(crate) const DAEMON_AS: u32 = 64512;
-
-/// The AS of the peer on a link.
-pub(crate) fn peer_as(link: u8) -> u32 {
-    64600 + u32::from(link)
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(crate) enum Kind {
+    /// Four feeders and a receiver; then one feeder drops
+    Edge,
+    /// One feeder and thirty receivers
+    FanOut,
+    /// Two feeders, with the best paths installed
+    Kernel,
+    /// As edge, with real IPv4 and IPv6 prefixes
+    Real,
+    /// Two feeders behind a large prefix set and RPKI
+    Policy,
+    /// 500 clients, each with its own share of a twentieth of the prefixes
+    RouteServer,
+    /// Four iBGP feeders with a quarter of the prefixes, and ten clients that take all paths
+    Reflector,
+    /// A real table to five receivers; then a stream of real updates
+    Stream,
 }
 
-/// The address and BGP identifier of the peer on a link.
-pub(crate) fn peer_address(link: u8) -> Ipv4Addr {
-    Ipv4Addr::new(10, 0, link, 2)
+/// What the daemon is to its peers.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Border,
+    /// A border that installs its best paths.
+    Forwarding,
+    RouteServer,
+    Reflector,
 }
 
-/// The table, and the peers around the daemon. Feeders are on links 1 and up, and receivers follow them.
+pub(crate) struct Phase {
+    pub(crate) name: &'static str,
+    pub(crate) sends: Vec<(Peer, Arc<Vec<u8>>)>,
+    pub(crate) drops: Option<Peer>,
+    /// The fingerprint that a receiver must end with for each prefix; with Add-Paths, for each prefix and feeder.
+    pub(crate) expected: Arc<Vec<u32>>,
+}
+
+impl Phase {
+    pub(crate) fn new(
+        name: &'static str,
+        sends: impl IntoIterator<Item = (Peer, Vec<u8>)>,
+        expected: Vec<u32>,
+    ) -> Self {
+        let sends = sends.into_iter().map(|(peer, bytes)| (peer, Arc::new(bytes))).collect();
+        Self { name, sends, drops: None, expected: Arc::new(expected) }
+    }
+}
+
+/// An import policy: reject these prefixes, and whatever these ROAs make invalid.
+pub(crate) struct Filter {
+    pub(crate) blocked: Vec<IpNet>,
+    pub(crate) roas: Vec<(IpNet, u32)>,
+}
+
 pub(crate) struct Load {
-    pub(crate) prefixes: u32,
-    pub(crate) feeders: u8,
-    pub(crate) receivers: u8,
+    pub(crate) role: Role,
+    pub(crate) table: Arc<Table>,
+    pub(crate) feeders: u16,
+    /// The peers after the feeders, which check what they are sent. A route server's clients are both.
+    pub(crate) receivers: u16,
+    pub(crate) filter: Option<Filter>,
+    pub(crate) phases: Vec<Phase>,
 }
 
-/// SplitMix64's mixing function.
-fn scatter(seed: u64) -> u64 {
-    let seed = (seed ^ seed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    let seed = (seed ^ seed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-    seed ^ seed >> 31
+pub(crate) fn peers(count: u16) -> Vec<Peer> {
+    (0..count).map(Peer).collect()
 }
 
 impl Load {
-    pub(crate) fn links(&self) -> impl Iterator<Item = u8> + use<> {
-        1..=self.feeders + self.receivers
+    /// Every feeder sends the whole table.
+    pub(crate) fn border(name: &'static str, table: Table, feeders: u16, receivers: u16) -> Self {
+        let feeds = peers(feeders).into_iter().map(|feeder| (feeder, table.full_feed(feeder)));
+        let phases = vec![Phase::new(name, feeds, table.expected(&peers(feeders)))];
+        Self { role: Role::Border, table: Arc::new(table), feeders, receivers, filter: None, phases }
     }
 
-    pub(crate) fn origins(&self) -> u32 {
-        (u64::from(self.prefixes) * SETS_PER_THOUSAND).div_ceil(1000) as u32
+    pub(crate) fn new(kind: Kind, prefixes: u32, data: Option<&Path>) -> Result<Self> {
+        let data = || data.context("it needs the public data: give --data or WEIR_TEST_DATA");
+        Ok(match kind {
+            Kind::Edge => {
+                let mut load = Self::border("Edge", Table::synthetic(prefixes), 4, 1);
+                let after = Phase::new("Then a feeder drops", [], load.table.expected(&peers(4)[1..]));
+                load.phases.push(Phase { drops: Some(Peer(0)), ..after });
+                load
+            }
+            Kind::FanOut => Self::border("Fan-out", Table::synthetic(prefixes), 1, 30),
+            Kind::Kernel => {
+                Self { role: Role::Forwarding, ..Self::border("Into the kernel", Table::synthetic(prefixes), 2, 0) }
+            }
+            Kind::Real => Self::border("Real prefixes", Table::listed(real::prefixes(data()?)?), 4, 1),
+            Kind::Policy => Self::policy(Table::synthetic(prefixes)),
+            Kind::RouteServer => Self::route_server(Table::synthetic(prefixes.div_ceil(20)), 500),
+            Kind::Reflector => Self::reflector(Table::synthetic(prefixes.div_ceil(4))),
+            Kind::Stream => real::stream(data()?)?,
+        })
     }
 
-    pub(crate) fn origin(&self, index: u32) -> usize {
-        (scatter(index.into()) % u64::from(self.origins())) as usize
-    }
-
-    fn stride(&self) -> u32 {
-        MOST_PREFIXES / self.prefixes
-    }
-
-    fn prefix(&self, index: u32) -> Nlri {
-        let block = FIRST + index * self.stride();
-        let block = if block >= LOOPBACK { block + (1 << 16) } else { block };
-        (Ipv4Net::new_assert((block << 8).into(), 24).into(), None)
-    }
-
-    /// The index of the /24 with these three octets, if the table has it.
-    pub(crate) fn index(&self, [a, b, c]: [u8; 3]) -> Option<u32> {
-        let block = u32::from_be_bytes([0, a, b, c]);
-        let offset = block.checked_sub(if block >= LOOPBACK { FIRST + (1 << 16) } else { FIRST })?;
-        let index = offset / self.stride();
-        (offset % self.stride() == 0 && index < self.prefixes).then_some(index)
-    }
-
-    /// A feeder's path to an origin, of two to six numbers.
-    fn as_path(feeder: u8, origin: u32) -> Vec<u32> {
-        let seed = scatter(u64::from(feeder) << 32 | u64::from(origin));
-        let transit = (1..=seed % 5).map(|hop| 1 + (scatter(seed.wrapping_add(hop)) % 20_000) as u32);
-        [peer_as(feeder)].into_iter().chain(transit).chain([131_072 + origin]).collect()
-    }
-
-    /// For each origin, the value of AS_PATH that a receiver must end with: the shortest, and of those the one from
-    /// the lowest BGP identifier.
-    pub(crate) fn best_paths(&self) -> Vec<Vec<u8>> {
-        let best = |origin| {
-            let shortest = (1..=self.feeders).map(|feeder| Self::as_path(feeder, origin)).min_by_key(Vec::len);
-            let path = [vec![DAEMON_AS], shortest.unwrap_or_default()].concat();
-            Attributes::new(&path, Ipv4Addr::UNSPECIFIED.into()).value(code::AS_PATH).to_vec()
-        };
-        (0..self.origins()).map(best).collect()
-    }
-
-    /// All that each feeder sends, ready for its socket.
-    pub(crate) fn feeds(&self) -> Vec<Vec<u8>> {
-        let mut groups = vec![Vec::new(); self.origins() as usize];
-        for index in 0..self.prefixes {
-            groups[self.origin(index)].push(self.prefix(index));
+    /// One prefix in twenty is blocked. Half have a ROA, and of those one in twenty names another origin.
+    fn policy(table: Table) -> Self {
+        let (origins, mut filter) =
+            (table.by_origin(Table::origin_as), Filter { blocked: Vec::new(), roas: Vec::new() });
+        let mut load = Self::border("Prefix set and RPKI", table, 2, 1);
+        for (index, expected) in Arc::make_mut(&mut load.phases[0].expected).iter_mut().enumerate() {
+            let (prefix, lot) = (load.table.prefixes[index], scatter(!(index as u64)) % 40);
+            match lot {
+                0..2 => filter.blocked.push(prefix),
+                2..22 => filter.roas.push((prefix, origins[index] + u32::from(lot == 2))),
+                _ => {}
+            }
+            *expected *= u32::from(lot > 2);
         }
-        let feed = |feeder: u8| {
-            // No two routers send a table in the same order.
-            let mut order: Vec<_> = (0..self.origins()).filter(|&origin| !groups[origin as usize].is_empty()).collect();
-            order.sort_by_cached_key(|&origin| scatter(u64::from(origin) << 8 | u64::from(feeder)));
-            let update = |origin: u32| {
-                Attributes::new(&Self::as_path(feeder, origin), peer_address(feeder).into())
-                    .with_words(code::COMMUNITIES, &[peer_as(feeder) << 16 | (origin % 100)])
-                    .announce(&groups[origin as usize])
-            };
-            order.into_iter().flat_map(update).collect()
-        };
-        (1..=self.feeders).map(feed).collect()
+        Self { filter: Some(filter), ..load }
+    }
+
+    fn route_server(table: Table, clients: u16) -> Self {
+        let owner = |origin: usize| Peer((origin % usize::from(clients)) as u16);
+        let feeds = peers(clients)
+            .into_iter()
+            .map(|client| (client, table.feed(client, |origin| owner(origin) == client, |it| it)));
+        let expected = table.by_origin(|origin| fingerprint_of(&Table::path(owner(origin), origin)));
+        let phases = vec![Phase::new("Route server", feeds, expected)];
+        Self { role: Role::RouteServer, table: Arc::new(table), feeders: clients, receivers: 0, filter: None, phases }
+    }
+
+    fn reflector(table: Table) -> Self {
+        let feeders = peers(4);
+        let feeds = feeders
+            .iter()
+            .map(|&feeder| (feeder, table.feed(feeder, |_| true, |it| it.with_words(code::LOCAL_PREF, &[100]))));
+        let expected =
+            table.by_origin(|origin| [0, 1, 2, 3].map(|feeder| fingerprint_of(&Table::path(Peer(feeder), origin))));
+        let phases = vec![Phase::new("Add-Path reflector", feeds, expected.into_flattened())];
+        Self { role: Role::Reflector, table: Arc::new(table), feeders: 4, receivers: 10, filter: None, phases }
+    }
+
+    pub(crate) fn peers(&self) -> Vec<Peer> {
+        peers(self.feeders + self.receivers)
+    }
+
+    pub(crate) fn checks(&self, peer: Peer) -> bool {
+        peer.0 >= self.feeders || self.role == Role::RouteServer
+    }
+
+    pub(crate) fn takes_all_paths(&self, peer: Peer) -> bool {
+        self.role == Role::Reflector && self.checks(peer)
+    }
+
+    pub(crate) fn asn(&self, peer: Peer) -> u32 {
+        if self.role == Role::Reflector { crate::table::DAEMON_AS } else { peer.asn() }
+    }
+
+    pub(crate) fn has_ipv6(&self) -> bool {
+        self.table.prefixes.last().is_some_and(|prefix| prefix.addr().is_ipv6())
     }
 }

@@ -1,88 +1,117 @@
-//! Puts the same load through Weir and its peers, and compares what it cost them.
+//! Puts the same loads through Weir and its peers, and compares what they cost them.
 
 mod contender;
+mod limits;
 mod load;
+mod real;
 mod receiver;
-mod run;
+mod report;
+mod stage;
+mod table;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use clap::{Parser, value_parser};
+use clap::{Parser, ValueEnum, value_parser};
 
 use crate::contender::Contender;
-use crate::load::{Load, MOST_PREFIXES};
-use crate::run::{Measurement, Prepared};
+use crate::load::{Kind, Load};
+use crate::report::Row;
+use crate::stage::{Figures, Stage};
 
 /// Measures how fast, and in how much memory, BGP daemons take in full tables and pass the best paths on
 #[derive(Parser)]
 struct Options {
-    /// Prefixes that each feeder sends
-    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u32).range(1..=i64::from(MOST_PREFIXES)))]
+    /// The size of the table
+    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u32).range(10_000..=i64::from(table::MOST_PREFIXES)))]
     prefixes: u32,
-    /// Peers that send the table
-    #[arg(long, default_value_t = 4, value_parser = value_parser!(u8).range(1..=100))]
-    feeders: u8,
-    /// Peers that check the best paths
-    #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(1..=150))]
-    receivers: u8,
+    /// The loads [default: all]
+    #[arg(long, value_delimiter = ',')]
+    loads: Vec<Kind>,
+    /// Of weir, bird, frr and openbgpd, or bird3=PROGRAM and rustybgp=PROGRAM; the first is compared with the others
+    /// [default: all that are installed]
+    #[arg(long, value_delimiter = ',')]
+    daemons: Vec<Contender>,
     /// Runs of each daemon, of which the medians are shown
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
-    /// The daemons; the others are compared with the first
-    #[arg(long, value_delimiter = ',', default_value = "weir,bird")]
-    daemons: Vec<Contender>,
+    /// Seconds after which a daemon has failed a phase
+    #[arg(long, default_value_t = 300)]
+    patience: u64,
+    /// The directory of public data, which two of the loads need [default: WEIR_TEST_DATA]
+    #[arg(long)]
+    data: Option<PathBuf>,
+    /// Write the results as an SVG chart too
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Instead, measure how Weir alone scales to ten times the size, and how it answers under load
+    #[arg(long, conflicts_with_all = ["loads", "daemons", "chart"])]
+    limits: bool,
 }
 
 fn main() -> ExitCode {
-    if let Err(error) = compare(&Options::parse()) {
+    let options = Options::parse();
+    let (prefixes, runs, patience) = (options.prefixes, options.runs, Duration::from_secs(options.patience));
+    let result = if options.limits { limits::Limits { prefixes, runs, patience }.measure() } else { compare(options) };
+    if let Err(error) = result {
         eprintln!("weir-bench: {error:#}");
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
 }
 
-/// Seconds, seconds of processor time, and megabytes.
-fn figures(run: &Measurement) -> [f64; 3] {
-    [run.time.as_secs_f64(), run.usage.cpu.as_secs_f64(), run.usage.peak_bytes as f64 / 1e6]
-}
-
-fn medians(runs: &[[f64; 3]]) -> [f64; 3] {
-    std::array::from_fn(|column| {
-        let mut values: Vec<_> = runs.iter().map(|run| run[column]).collect();
-        values.sort_by(f64::total_cmp);
-        f64::midpoint(values[(values.len() - 1) / 2], values[values.len() / 2])
-    })
-}
-
-fn compare(options: &Options) -> Result<()> {
-    let Options { prefixes, feeders, receivers, runs, ref daemons } = *options;
-    let prepared = Prepared::new(Load { prefixes, feeders, receivers });
-    let sets = prepared.load.origins();
-    println!(
-        "Feeders: {feeders}, each with {prefixes} prefixes in about {sets} attribute sets. Receivers: {receivers}."
-    );
-
-    let mut results = vec![Vec::new(); daemons.len()];
-    // In turn, so that a slow minute of the machine falls on all alike.
-    for round in 1..=runs {
-        for (daemon, results) in daemons.iter().zip(&mut results) {
-            let [time, cpu, memory] = figures(&prepared.run(*daemon).context(daemon.name())?);
-            eprintln!("run {round} of {runs}: {} took {time:.2} s, {cpu:.2} s of CPU, {memory:.0} MB", daemon.name());
-            results.push([time, cpu, memory]);
+fn compare(mut options: Options) -> Result<()> {
+    if options.daemons.is_empty() {
+        options.daemons = ["weir", "bird", "frr", "openbgpd"].iter().filter_map(|name| name.parse().ok()).collect();
+    }
+    let (data, mut rows) = (options.data.take().or(std::env::var_os("WEIR_TEST_DATA").map(PathBuf::from)), Vec::new());
+    for &kind in if options.loads.is_empty() { Kind::value_variants() } else { &options.loads } {
+        match Load::new(kind, options.prefixes, data.as_deref()) {
+            Ok(load) => rows.extend(measure(&load, &options).into_iter().inspect(Row::print)),
+            Err(cause) => println!("\nSkipped {}: {cause:#}", kind.to_possible_value().unwrap_or_default().get_name()),
         }
     }
+    if let Some(path) = &options.chart {
+        std::fs::write(path, report::chart(&rows)).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let failed = rows.iter().find_map(|row| Some((row.phase, row.results[0].1.as_ref().err()?)));
+    failed.map_or(Ok(()), |(phase, cause)| Err(anyhow::anyhow!("{phase}: {cause}")))
+}
 
-    println!("Every receiver ended with the best path for every prefix.\n");
-    println!("{:<12}{:>10}{:>10}{:>14}", "", "Time", "CPU", "Peak memory");
-    let rows: Vec<_> = daemons.iter().zip(&results).map(|(daemon, runs)| (daemon.name(), medians(runs))).collect();
-    for (name, [time, cpu, memory]) in &rows {
-        println!("{name:<12}{time:>8.2} s{cpu:>8.2} s{memory:>11.0} MB");
+fn measure(load: &Load, options: &Options) -> Vec<Row> {
+    // By daemon and phase, the runs so far. A daemon that fails is not run again.
+    let mut results: Vec<Vec<Result<Vec<Figures>, String>>> =
+        vec![vec![Ok(Vec::new()); load.phases.len()]; options.daemons.len()];
+    // In turn, so that a slow minute of the machine falls on all alike.
+    for _ in 0..options.runs {
+        for (daemon, phases) in options.daemons.iter().zip(&mut results).filter(|(_, phases)| phases[0].is_ok()) {
+            let mut stage = Stage::new(load, daemon, 0, Duration::from_secs(options.patience));
+            for (phase, runs) in load.phases.iter().zip(phases) {
+                let outcome = stage
+                    .as_mut()
+                    .map_err(|cause| format!("{cause:#}"))
+                    .and_then(|it| it.run(phase).map_err(|cause| format!("{cause:#}")));
+                eprintln!("{}, {}: {outcome:.2?}", phase.name, daemon.name());
+                match outcome {
+                    Ok(figures) => runs.iter_mut().for_each(|runs| runs.push(figures)),
+                    Err(cause) => {
+                        *runs = Err(cause.lines().next().unwrap_or_default().to_owned());
+                        stage = Err(anyhow::anyhow!("it failed the phase before"));
+                    }
+                }
+            }
+        }
     }
-    let (first, base) = rows[0];
-    for (name, other) in &rows[1..] {
-        let [time, cpu, memory] = std::array::from_fn(|column| other[column] / base[column]);
-        println!("{:<12}{time:>8.2} x{cpu:>8.2} x{memory:>12.2} x", format!("{name} / {first}"));
-    }
-    Ok(())
+    let row = |(index, phase): (usize, &load::Phase)| {
+        let result = |phases: &Vec<Result<Vec<Figures>, String>>| {
+            phases[index].as_deref().map(report::medians).map_err(Clone::clone)
+        };
+        Row {
+            phase: phase.name,
+            results: options.daemons.iter().map(Contender::name).zip(results.iter().map(result)).collect(),
+        }
+    };
+    load.phases.iter().enumerate().map(row).collect()
 }
