@@ -1,5 +1,6 @@
 //! The RIB's paths seen as links, for the daemon and for the offline commands.
 
+use bgp_wire::Community;
 use ipnet::IpNet;
 use rib::{Exit, Rib};
 use te::{LinkId, LinkName, Paths};
@@ -41,6 +42,10 @@ impl<'a> Exits<'a> {
                 (Some(_), SteerBy::Med) => exit.ties_before_med,
             }
         });
-        can_win.filter_map(move |exit| Some((self.config.links.of_hop(&exit.hop)?, exit)))
+        // A path whose neighbor is being drained, or is long gone, is BGP's last resort and no place to steer to.
+        let fading = |it: Community| [Community::GRACEFUL_SHUTDOWN, Community::LLGR_STALE].contains(&it);
+        let sound =
+            can_win.enumerate().filter(move |(rank, exit)| *rank == 0 || !exit.attributes.communities().any(fading));
+        sound.map(|(_, exit)| exit).filter_map(move |exit| Some((self.config.links.of_hop(&exit.hop)?, exit)))
     }
 }

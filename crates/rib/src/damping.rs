@@ -10,6 +10,8 @@ use crate::{Rib, SourceId, prefix_index};
 /// The customary penalties, which the thresholds of RFC 7196 assume.
 pub(crate) const WITHDRAWAL: f32 = 1000.0;
 pub(crate) const CHANGE: f32 = 500.0;
+/// Some 20 MB, and a walk of milliseconds. So many paths flap at once only in an outage, which damping would prolong.
+const MAX_HISTORY: usize = 400_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Damping {
@@ -37,6 +39,9 @@ pub(crate) struct Flaps {
 
 impl Flaps {
     pub(crate) fn charge(&mut self, key: Key, penalty: f32, damping: &Damping) {
+        if self.history.len() >= MAX_HISTORY && !self.history.contains_key(&key) {
+            return;
+        }
         let (sum, suppressed) = self.history.entry(key).or_default();
         *sum = damping.ceiling().min(*sum + penalty);
         *suppressed |= *sum > damping.suppress as f32;

@@ -96,6 +96,7 @@ pub enum Verdict {
     MulticastPrefix,
     FirstAs,
     Leak,
+    Steering,
     TooLong,
 }
 
@@ -116,6 +117,7 @@ impl fmt::Display for Verdict {
             Self::ClusterLoop => "CLUSTER_LIST contains our own cluster ID",
             Self::InvalidNextHop => "the next hop is ours, or no host of the prefix's family can have it",
             Self::FirstAs => "the AS path does not start with the neighbor's AS",
+            Self::Steering => "it is a steering route, and no path",
             Self::Leak => "it is marked Only-to-Customer, so this neighbor has leaked it",
             Self::TooLong => "it has no room for a community that it must be given",
             Self::MulticastPrefix => "the prefix is a multicast one",
@@ -274,6 +276,7 @@ impl<'a> Received<'a> {
             (ours > import.allow_own_as.into(), Verdict::AsLoop),
             (!starts_right && (import.check_first_as || member), Verdict::FirstAs),
             (leaked, Verdict::Leak),
+            (source.relation == Relation::Monitored && settings.marker.is_on(self.attributes), Verdict::Steering),
             (reflected && self.attributes.originator_id() == Some(settings.router_id), Verdict::OwnOriginatorId),
             (reflected && self.attributes.cluster_list().any(|id| id == settings.cluster_id), Verdict::ClusterLoop),
         ];

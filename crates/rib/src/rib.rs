@@ -108,6 +108,8 @@ impl Rib {
             import,
             counts: Default::default(),
             gone: false,
+            turn: 0,
+            stale: Default::default(),
             serial: crate::Serial(self.last_serial),
             hidden: false,
             epochs: Default::default(),
@@ -225,7 +227,11 @@ impl Rib {
     /// Looks at the neighbor's next page of changes. The result may be empty even so; `None` means that it has all.
     pub fn poll_updates(&mut self, id: SourceId) -> Option<Outgoing> {
         self.distribute();
-        self.outs.iter_mut().zip(&mut self.tables).find_map(|(out, table)| out.poll(&self.store, table, id))
+        // The families take turns, so that churn in one cannot starve the other.
+        let turn = &mut self.store.sources[id.0.into()].turn;
+        *turn = (*turn + 1) % FAMILIES.len();
+        let mut order = (*turn..FAMILIES.len()).chain(0..*turn);
+        order.find_map(|index| self.outs[index].poll(&self.store, &mut self.tables[index], id))
     }
 
     /// The kernel's next page of changes in each family, which may be empty; `None` means that it has all.
@@ -259,7 +265,11 @@ impl Rib {
     #[inline]
     fn check_limit(&mut self, id: SourceId, index: usize) -> bool {
         let state = self.store.source(id);
-        let Some(limit) = state.import.limit.filter(|limit| state.counts[index].of(limit.tally) > limit.limit) else {
+        let Some(limit) = state
+            .import
+            .limit
+            .filter(|limit| state.counts[index].of(limit.tally).saturating_sub(state.stale[index]) > limit.limit)
+        else {
             return false;
         };
         if self.over_limit.iter().all(|(source, _)| *source != id) {

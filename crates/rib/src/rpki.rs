@@ -57,12 +57,13 @@ impl Rpki {
         if matched { Validity::Valid } else { Validity::Invalid }
     }
 
-    /// For a path from an external neighbor. Without a role the downstream procedure is used, which accuses nobody falsely.
+    /// For a path from an external neighbor. Without a role the neighbor may be a provider or a route server, and nobody is accused falsely.
     pub(crate) fn path(&self, path: AsPath<'_>, neighbor: Asn, our_role: Option<Role>) -> Validity {
         let mut asns: Vec<Asn> = path.asns().collect();
         asns.dedup();
-        let starts_right =
-            asns.first().is_some_and(|&first| first == neighbor || our_role == Some(Role::RouteServerClient));
+        let starts_right = asns
+            .first()
+            .is_some_and(|&first| first == neighbor || matches!(our_role, None | Some(Role::RouteServerClient)));
         if !starts_right || path.segments().any(|segment| segment.kind() != SegmentKind::Sequence) {
             return Validity::Invalid;
         }

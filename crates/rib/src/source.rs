@@ -86,6 +86,11 @@ pub(crate) struct SourceState {
     pub(crate) counts: [Counts; FAMILIES.len()],
     /// The source has ended, and lasts only until its paths are swept.
     pub(crate) gone: bool,
+    /// The family that export asks first.
+    pub(crate) turn: usize,
+    /// How many paths are of earlier epochs. They do not count toward a limit: with Add-Path, a neighbor that has
+    /// restarted announces the same routes under new identifiers.
+    pub(crate) stale: [u32; FAMILIES.len()],
     pub(crate) serial: crate::Serial,
     /// See [`crate::protection`].
     pub(crate) hidden: bool,

@@ -7,6 +7,9 @@ use bgp_wire::Family;
 
 use crate::{Rib, Source, SourceId, family_index};
 
+/// Epochs wrap, so a path that has gone unconfirmed through this many is removed before it could look new again.
+const OLDEST: u8 = 32;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Epoch(u8);
 
@@ -34,8 +37,15 @@ impl Rib {
     /// Every path that the source has now is stale until announced again.
     pub fn mark_stale(&mut self, id: SourceId, family: Family) {
         let Some(index) = family_index(family) else { return };
-        let epoch = &mut self.store.sources[id.0.into()].epochs[index];
+        let state = &mut self.store.sources[id.0.into()];
+        // A neighbor that keeps restarting gets no new allowance for each time.
+        state.stale[index] = state.counts[index].received.min(state.import.limit.map_or(0, |limit| limit.limit));
+        let epoch = &mut state.epochs[index];
         epoch.0 = epoch.0.wrapping_add(1);
+        if epoch.0.is_multiple_of(OLDEST) {
+            let kept = Epoch(epoch.0.wrapping_sub(OLDEST));
+            self.sweep.request().purge.entry((id, index)).or_insert(kept);
+        }
     }
 
     /// The stale paths become a last resort, and those that forbid this go.

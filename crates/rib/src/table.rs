@@ -14,6 +14,10 @@ use crate::rib::Store;
 use crate::routes::{RouteId, Standing};
 use crate::{SourceId, family_index};
 
+/// The most Add-Path paths that one source may have for a prefix. Each decision goes through them all, so further ones
+/// are ignored.
+const MAX_PATHS: usize = 256;
+
 /// What a bitmap of changes or advertisements counts in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Unit {
@@ -124,7 +128,13 @@ impl Table {
         }
         // Any withdrawn path's place will do, and taking it bounds what a neighbor that stopped reading can pin.
         let vacant = || self.paths.of(prefix).find(|(_, path)| path.route.is_none()).map(|(id, _)| id);
-        let id = self.find(prefix, source, path_id).or_else(vacant).unwrap_or_else(|| self.paths.link(prefix, source));
+        let known = self.find(prefix, source, path_id);
+        let from_source = || self.paths.of(prefix).filter(|(_, path)| path.source == source && path.route.is_some());
+        if known.is_none() && path_id != 0 && from_source().count() >= MAX_PATHS {
+            return;
+        }
+        let id = known.or_else(vacant).unwrap_or_else(|| self.paths.link(prefix, source));
+        self.confirm(store, id);
         let path = &mut self.paths[id];
         (path.source, path.path_id, path.epoch) = (source, path_id, store.source(source).epochs[self.index]);
         self.replace(store, prefix, id, Some(route));
@@ -147,6 +157,9 @@ impl Table {
     /// Gives a path another route, or withdraws it. Every change of a path comes through here.
     pub(crate) fn replace(&mut self, store: &mut Store, prefix: PrefixId, id: PathId, new: Option<RouteId>) {
         let before = self.best(prefix);
+        if new.is_none() {
+            self.confirm(store, id);
+        }
         let old = std::mem::replace(&mut self.paths[id].route, new);
         if old == new {
             return;
@@ -195,6 +208,17 @@ impl Table {
         self.settle(store, prefix, self.best(prefix), None);
         let after = self.entries[prefix.0 as usize].best;
         before.or(after).filter(|_| before != after).into_iter().for_each(|id| self.monitor(prefix, id));
+    }
+
+    /// A path is about to be announced again or removed, and is then no longer stale.
+    #[inline]
+    fn confirm(&self, store: &mut Store, id: PathId) {
+        let path = &self.paths[id];
+        if path.route.is_some() {
+            let state = &mut store.sources[path.source.0.into()];
+            state.stale[self.index] =
+                state.stale[self.index].saturating_sub((path.epoch != state.epochs[self.index]).into());
+        }
     }
 
     #[inline]

@@ -97,6 +97,10 @@ impl Rib {
         &self.store.source(id).source
     }
 
+    pub fn import(&self, id: SourceId) -> &crate::Import {
+        &self.store.source(id).import
+    }
+
     pub fn sources(&self) -> impl Iterator<Item = &Source> {
         self.store.sources.iter().filter(|(_, state)| !state.gone).map(|(_, state)| &state.source)
     }
@@ -154,19 +158,31 @@ impl Rib {
             };
             views.extend(view.map(|view| PathView { backup: backup == Some(path.id), ..view }));
         }
-        for (id, path) in table.paths.of(prefix).filter(|(_, path)| !path.usable) {
-            let rejected = path.route.is_some_and(|route| store.routes[route].standing == Standing::Rejected);
-            let damped = store.flaps.suppresses(|| (path.source, table.prefixes.prefix(prefix), path.path_id));
-            let status = if rejected {
-                Status::Rejected
-            } else if damped {
-                Status::Damped
-            } else {
-                Status::Unreachable
-            };
-            views.extend(self.view(table, id, status, None));
-        }
+        let unusable = table.paths.of(prefix).filter(|(_, path)| !path.usable);
+        views.extend(unusable.filter_map(|(id, _)| self.view(table, id, self.standing_of(table, prefix, id), None)));
         views
+    }
+
+    /// One path of a prefix, or with `None` its best. The decision is not gone through, so it has no step, and any
+    /// usable path but the best is an alternate.
+    pub fn path(&self, prefix: IpNet, which: Option<(SourceId, u32)>) -> Option<PathView<'_>> {
+        let (table, prefix) = self.locate(prefix)?;
+        let best = table.entries[prefix.0 as usize].best;
+        let id = which.map_or(best, |(source, path_id)| table.find(prefix, source, path_id))?;
+        let status = if Some(id) == best { Status::Best } else { self.standing_of(table, prefix, id) };
+        self.view(table, id, status, None)
+    }
+
+    fn standing_of(&self, table: &Table, prefix: PrefixId, id: PathId) -> Status {
+        let (path, store) = (&table.paths[id], &self.store);
+        match path.route.map(|route| store.routes[route].standing) {
+            Some(Standing::Rejected) => Status::Rejected,
+            _ if path.usable => Status::Alternate,
+            _ if store.flaps.suppresses(|| (path.source, table.prefixes.prefix(prefix), path.path_id)) => {
+                Status::Damped
+            }
+            _ => Status::Unreachable,
+        }
     }
 
     /// Runs a path through import again, to say what settled it.

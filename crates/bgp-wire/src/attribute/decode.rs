@@ -84,6 +84,9 @@ pub(crate) fn decode<'a>(block: &'a [u8], codec: &Codec) -> Result<Decoded<'a>, 
     if seen[usize::from(Code::LARGE_COMMUNITIES.0)] {
         remove_repeated_large_communities(&mut decoded.attributes);
     }
+    if seen[usize::from(Code::TUNNEL_ENCAPSULATION.0)] {
+        decoded.attributes.drop_malformed_tunnels();
+    }
     if !codec.tunnels && seen[usize::from(Code::EXTENDED_COMMUNITIES.0)] {
         decoded.attributes.retain_communities(|community: &ExtendedCommunity| community.encapsulation().is_none());
     }

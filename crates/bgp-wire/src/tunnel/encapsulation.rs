@@ -133,6 +133,19 @@ impl Attributes {
         Tunnel::decode_all(self.get(AttributeCode::TUNNEL_ENCAPSULATION).unwrap_or_default()).unwrap_or_default()
     }
 
+    /// §13: a tunnel with a malformed endpoint is not passed on. The others stay as they came.
+    pub(crate) fn drop_malformed_tunnels(&mut self) {
+        let value = self.get(AttributeCode::TUNNEL_ENCAPSULATION).unwrap_or_default();
+        let mut reader = Reader(value);
+        let tlvs = std::iter::from_fn(|| {
+            let (start, _kind, body) = (reader.0, reader.u16().ok()?, reader.long_field().ok()?);
+            Some(&start[..4 + body.len()])
+        });
+        let kept =
+            tlvs.filter(|tlv| Tunnel::decode_all(tlv).is_ok_and(|one| !one.is_empty())).collect::<Vec<_>>().concat();
+        self.set_list(AttributeCode::TUNNEL_ENCAPSULATION, &kept).expect("fewer tunnels fit where more did");
+    }
+
     /// Replaces attribute 23; no tunnels removes it.
     pub fn set_tunnels(&mut self, tunnels: &[Tunnel]) -> Result<(), TooLong> {
         let mut value = Vec::new();

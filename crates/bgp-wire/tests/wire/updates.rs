@@ -157,3 +157,10 @@ fn tunnel_routes_have_their_published_bytes() {
     assert_eq!(read.announced[0].nlri.iter().collect::<Vec<_>>(), [route]);
     assert_eq!(with(attribute_19, &Codec::default()).unwrap().attributes.safi_tunnels(), []);
 }
+
+#[test]
+fn a_tunnel_with_a_malformed_endpoint_is_not_passed_on() {
+    let (good, bad) = ("0007 000c 060a 00000000 0001 c0000201", "0002 000b 0609 00000000 0001 c00002");
+    let attributes = with(&format!("c0 17 1f {bad} {good}"), &Codec::default()).unwrap().attributes;
+    assert_eq!(attributes.get(AttributeCode::TUNNEL_ENCAPSULATION), Some(&hex(good)[..]));
+}

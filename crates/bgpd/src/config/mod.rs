@@ -195,7 +195,7 @@ impl Config {
             state_dir: file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into()),
             networks: file.networks.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
             api: file.api,
-            bmp_in: file.bmp_in.as_ref().map(|it| BmpIn::check(it, kernel.install, &policies)).transpose()?,
+            bmp_in: file.bmp_in.as_ref().map(|it| BmpIn::check(it, kernel.install, &surroundings)).transpose()?,
             kernel,
             redistribute: file
                 .redistribute

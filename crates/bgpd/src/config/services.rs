@@ -7,6 +7,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bgp_wire::Asn;
 use bgp_wire::bmp::View;
 use ipnet::IpNet;
 use rib::policy::{Action, Policy};
@@ -14,7 +15,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::fault::{Checked, require};
-use super::policy::{Direction, Policies};
+use super::neighbor::Surroundings;
+use super::policy::Direction;
 use super::values::{Addresses, List, Text, Time};
 
 /// A host's name or address, and a port.
@@ -98,6 +100,8 @@ pub(crate) struct BmpIn {
     pub(crate) listen: SocketAddr,
     pub(crate) routers: Vec<IpNet>,
     pub(crate) view: View,
+    /// Our AS, and the other members of our confederation.
+    pub(crate) inside: Vec<Asn>,
     pub(crate) import: Arc<Policy>,
 }
 
@@ -112,7 +116,12 @@ pub(super) struct BmpInSection {
 }
 
 impl BmpIn {
-    pub(super) fn check(place: &Spanned<BmpInSection>, install: bool, policies: &Policies) -> Checked<Self> {
+    pub(super) fn check(
+        place: &Spanned<BmpInSection>,
+        install: bool,
+        surroundings: &Surroundings<'_>,
+    ) -> Checked<Self> {
+        let Surroundings { settings, members, policies } = surroundings;
         let section = place.get_ref();
         require(!install, place, "other routers' paths are for a controller: set `install = false` under [kernel]")?;
         let received = matches!(section.view, ViewName::PrePolicy | ViewName::PostPolicy);
@@ -121,6 +130,7 @@ impl BmpIn {
             listen: section.listen,
             routers: section.routers.0.iter().map(|text| text.0.range()).collect(),
             view: section.view.into(),
+            inside: [&[settings.asn], *members].concat(),
             import: policies.find(section.import.as_ref(), Action::Accept, Direction::Import)?,
         })
     }

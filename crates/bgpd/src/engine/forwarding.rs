@@ -140,8 +140,12 @@ impl Forwarder {
     }
 
     pub(super) fn sweep_when_due(&mut self, started: Instant, neighbors: &Neighbors) {
-        let converged = || self.drained && neighbors.have_sent_their_tables(started.elapsed() > WAIT_FOR_SESSION);
-        if !self.swept && (self.fib.status().leftover == 0 || started.elapsed() > WAIT_FOR_TABLES || converged()) {
+        let waited = || {
+            started.elapsed() > WAIT_FOR_TABLES
+                || neighbors.have_sent_their_tables(started.elapsed() > WAIT_FOR_SESSION)
+        };
+        // A leftover route that the RIB has yet to hand over is still wanted.
+        if !self.swept && (self.fib.status().leftover == 0 || (self.drained && waited())) {
             self.swept = true;
             self.send(vec![Change::Sweep]);
         }

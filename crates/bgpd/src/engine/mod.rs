@@ -246,6 +246,13 @@ impl Engine {
             Event::Connection(stream, from) => self.neighbors.accept(stream, from, &self.underlay),
             Event::Session(key, updates @ SessionEvent::Heard(..)) => self.backlog.push_back((key, updates)),
             Event::Session(key, event) => {
+                // Under graceful restart a session's routes outlive it, so its last withdrawals must be seen first.
+                if self.neighbors.up(&key).is_some_and(|up| up.session.terms.restart.is_some()) {
+                    let (earlier, others): (VecDeque<_>, _) =
+                        self.backlog.drain(..).partition(|(from, _)| *from == key);
+                    self.backlog = others;
+                    earlier.into_iter().for_each(|(_, heard)| self.session_event(&key, heard));
+                }
                 self.session_event(&key, event);
                 self.watch_neighbors();
             }

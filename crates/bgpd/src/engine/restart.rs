@@ -25,6 +25,8 @@ struct StaleFamily {
     family: Family,
     phase: Phase,
     until: Instant,
+    /// The stale timer of RFC 8538 §4.1. It starts when the neighbor is first back, and no later flap extends it.
+    limit: Option<Instant>,
 }
 
 /// The families in which a neighbor has stale routes because its session ended.
@@ -34,10 +36,6 @@ pub(super) struct Stale(Vec<StaleFamily>);
 impl Stale {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
-    }
-
-    pub(super) fn has(&self, family: Family) -> bool {
-        self.0.iter().any(|stale| stale.family == family)
     }
 
     /// The session has ended in a way that leaves routes standing, in the families that the neighbor named.
@@ -51,12 +49,18 @@ impl Stale {
                 rib.purge_stale(source, family); // RFC 4724 §4.2: not through two restarts in a row
             }
             rib.mark_stale(source, family);
+            let limit = earlier.as_ref().filter(|_| restart.offer.notification).and_then(|it| it.limit);
             if let Some(earlier) = earlier.filter(|it| it.phase == Phase::LongLived) {
                 rib.demote_stale(source, family); // RFC 9494 §4.2: its timer runs on
                 self.0.push(earlier);
             } else if named || long_lived.is_some() {
                 let until = Instant::now() + Duration::from_secs(if named { restart.offer.time.into() } else { 0 });
-                self.0.push(StaleFamily { family, phase: Phase::Restarting(long_lived.unwrap_or_default()), until });
+                self.0.push(StaleFamily {
+                    family,
+                    phase: Phase::Restarting(long_lived.unwrap_or_default()),
+                    until: limit.map_or(until, |limit| until.min(limit)),
+                    limit,
+                });
             } else {
                 rib.purge_stale(source, family);
             }
@@ -75,7 +79,8 @@ impl Stale {
             if !forwarded {
                 rib.purge_stale(source, stale.family);
             } else if stale.phase != Phase::LongLived {
-                (stale.phase, stale.until) = (Phase::Restarting(Duration::ZERO), Instant::now() + stale_time);
+                (stale.phase, stale.until) =
+                    (Phase::Restarting(Duration::ZERO), *stale.limit.get_or_insert(Instant::now() + stale_time));
             }
             forwarded
         });
@@ -118,10 +123,7 @@ fn boot_id() -> Vec<u8> {
 
 /// The longest time for which some neighbor is asked to keep our routes.
 fn restart_time(config: &Config) -> Option<Duration> {
-    config
-        .all_neighbors()
-        .filter_map(|neighbor| Some(neighbor.session.restart?.time?.max(neighbor.stale_time / 2)))
-        .max()
+    config.all_neighbors().filter_map(|neighbor| neighbor.session.restart?.time).max()
 }
 
 impl Restart {

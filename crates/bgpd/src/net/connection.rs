@@ -52,10 +52,11 @@ impl Connection {
                 }
             }
         }
+        // After a failed write, what is still to be read may be the NOTIFICATION that says why. So the error waits
+        // until all is read, and the next write meets it again.
         if !may_read {
-            return write_error.map_or(Poll::Pending, |error| Poll::Ready(Err(error)));
+            return Poll::Pending;
         }
-        // After a failed write, what is still to be read may be the NOTIFICATION that says why.
         loop {
             if write_error.is_none() {
                 ready!(self.stream.poll_read_ready(context))?;

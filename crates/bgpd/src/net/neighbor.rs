@@ -310,12 +310,17 @@ impl Task {
                 Action::Refresh(refresh) => self.received.push(Heard::Refresh(refresh)),
             }
         }
-        let updates = std::mem::take(&mut self.received);
-        let mut status = lock(&self.status);
-        status.state = self.peer.state();
-        status.updates_received += updates.iter().filter(|heard| matches!(heard, Heard::Update(..))).count() as u64;
-        if let (Some((_, up)), Some(permit)) = (&self.session, self.read_permit.take_if(|_| !updates.is_empty())) {
-            self.tell(SessionEvent::Heard(up.id, updates, permit));
+        self.pass_on();
+        lock(&self.status).state = self.peer.state();
+    }
+
+    /// Hands what was read to the RIB, with the permit under which it was read.
+    fn pass_on(&mut self) {
+        let batch = std::mem::take(&mut self.received);
+        if let (Some((_, up)), Some(permit)) = (&self.session, self.read_permit.take_if(|_| !batch.is_empty())) {
+            lock(&self.status).updates_received +=
+                batch.iter().filter(|it| matches!(it, Heard::Update(..))).count() as u64;
+            self.tell(SessionEvent::Heard(up.id, batch, permit));
         }
     }
 
@@ -339,7 +344,7 @@ impl Task {
     fn down(&mut self, now: Instant, reason: &Reason) {
         warn!("session down: {reason}");
         self.unsent.clear();
-        self.received.clear();
+        self.pass_on();
         self.session.take().into_iter().for_each(|(_, up)| self.tell(SessionEvent::Down(up.id, reason.clone())));
         let mut status = lock(&self.status);
         (status.since, status.last_error) = (now, Some(reason.to_string()));

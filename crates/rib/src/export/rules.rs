@@ -229,6 +229,10 @@ impl Rules {
         Ok((Rewritten { attributes, next_hop }, room))
     }
 
+    fn serves(&self, held: &Held<'_>) -> bool {
+        (self.relation, held.source.relation) == (Relation::ServerClient, Relation::ServerClient)
+    }
+
     fn reflects(&self, held: &Held<'_>) -> bool {
         self.relation.is_ibgp() && held.source.relation.is_ibgp()
     }
@@ -268,7 +272,7 @@ impl Rules {
             Some(NextHopAction::Address(address)) => Some(NextHop::new(address)),
             Some(NextHopAction::Own) => None,
             Some(NextHopAction::Unchanged) => passed_on,
-            None if self.relation == Relation::External || (self.next_hop_self && !elsewhere) => None,
+            None if (self.relation.is_external() && !self.serves(held)) || (self.next_hop_self && !elsewhere) => None,
             None => passed_on,
         }
     }
@@ -289,7 +293,7 @@ impl Rules {
             attributes.set_only_to_customer(ours); // RFC 9234 §5
         }
         // RFC 7947 §2.2: between its clients, a route server changes nothing.
-        if (self.relation, held.source.relation) == (Relation::ServerClient, Relation::ServerClient) {
+        if self.serves(held) {
             return Ok(());
         }
         if !keeps_med {

@@ -90,7 +90,7 @@ fn export(router: &Router, to: u8, prefix: IpNet, path: &Known) -> Option<(Attri
         let stays = attributes.communities().any(|c: Community| c == Community::NO_EXPORT);
         return (!stays).then_some((
             attributes,
-            if serves && (!target.export.next_hop_self) { path.hop } else { own_address(to) },
+            if transparent && !target.export.next_hop_self { path.hop } else { own_address(to) },
         ));
     }
     let mut attributes = apply(&target.export.policy, prefix, attributes)?;

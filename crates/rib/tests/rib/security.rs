@@ -91,3 +91,28 @@ fn a_flapping_path_is_set_aside_for_at_most_its_longest_time() {
     }
     assert_eq!(router.rib.penalty(prefix(0), &router.rib.paths(prefix(0))[0]), None);
 }
+
+#[test]
+fn stale_paths_leave_room_under_the_limit_for_their_successors_but_only_once() {
+    let mut router = Router::new();
+    router.up(1, Relation::External, None);
+    router.change(1, |import, _| import.limit = Some(PrefixLimit { limit: 10, tally: Tally::Received }));
+    for (round, passed) in [(0, false), (1, false), (2, true)] {
+        router.rib.mark_stale(router.neighbors[&1].id, Family::IPV4_UNICAST);
+        router.announce(1, &path(&[1]), 10 * round..10 * round + 10);
+        assert_eq!(router.rib.poll_over_limit().is_some(), passed);
+    }
+}
+
+#[test]
+fn a_path_that_is_never_confirmed_goes_before_its_epoch_comes_round_again() {
+    let mut router = Router::new();
+    router.up(1, Relation::External, None);
+    router.announce(1, &path(&[1]), 0..2);
+    for _ in 0..256 {
+        router.rib.mark_stale(router.neighbors[&1].id, Family::IPV4_UNICAST);
+        router.announce(1, &path(&[1]), [1]);
+        router.settle();
+    }
+    assert_eq!(router.kernel.keys().collect::<Vec<_>>(), [&prefix(1)]);
+}

@@ -95,7 +95,12 @@ impl Engine {
             return self.neighbors.note_stranger(from.ip(), "is not among the `routers` of [bmp-in]");
         }
         info!("router {} is connected by BMP", from.ip());
-        let reading = Reading { view: config.view, our_as: self.config.settings.public_asn(), ..Reading::new(from) };
+        let reading = Reading {
+            view: config.view,
+            inside: config.inside.clone(),
+            our_as: self.config.settings.public_asn(),
+            ..Reading::new(from)
+        };
         let _task = AbortOnDropHandle::new(self.tasks.runtime.spawn(reading.run(stream, self.handle.clone())));
         let router = Router {
             port: from.port(),
@@ -123,6 +128,8 @@ struct Reading {
     from: SocketAddr,
     view: View,
     our_as: Asn,
+    /// The ASes whose speakers are our own.
+    inside: Vec<Asn>,
     /// By peer, the families in which the router receives path identifiers.
     path_ids: HashMap<IpAddr, Vec<Family>>,
     steps: Vec<Step>,
@@ -136,6 +143,7 @@ impl Reading {
             from,
             view: View::PostPolicyIn,
             our_as: Asn(0),
+            inside: Vec::new(),
             path_ids: HashMap::new(),
             steps: Vec::new(),
             name: None,
@@ -189,7 +197,9 @@ impl Reading {
                 self.steps.push(Step::End(recorded(&peer)));
             }
             // What the router has over iBGP is another border's to report, or is our own steering.
-            bmp::Message::RouteMonitoring { peer, update } if peer.view == self.view && peer.asn != self.our_as => {
+            bmp::Message::RouteMonitoring { peer, update }
+                if peer.view == self.view && !self.inside.contains(&peer.asn) =>
+            {
                 self.update(&peer, update)
             }
             _ => {}

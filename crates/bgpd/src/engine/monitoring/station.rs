@@ -104,8 +104,7 @@ impl Station {
         self.feed.take_if(|feed| feed.changed.len() > MAX_CHANGED);
         let Some(feed) = &mut self.feed else { return false };
         let received = feed.views.contains(&View::PrePolicyIn) || feed.views.contains(&View::PostPolicyIn);
-        // The walk will find for itself what lies ahead of it.
-        for &(prefix, source, path_id) in changed.iter().filter(|_| feed.walk != Some(None)) {
+        for &(prefix, source, path_id) in changed {
             feed.changed.extend(received.then_some((prefix, Subject::From(source, path_id))));
             feed.changed.extend(feed.views.contains(&View::LocRib).then_some((prefix, Subject::Best)));
         }
@@ -269,19 +268,14 @@ impl Feed {
         };
         match subject {
             Subject::From(source, path_id) => {
-                let (Some(Known { peer, codecs: [codec, _], .. }), paths) =
-                    (self.known.get(&source), rib.paths(prefix))
-                else {
-                    return;
-                };
-                let path = paths.iter().find(|path| (path.source_id, path.path_id) == (source, path_id));
-                send(*peer, codec, path_id, path.map(|path| rib.received(path)));
+                let Some(Known { peer, codecs: [codec, _], .. }) = self.known.get(&source) else { return };
+                let path = rib.path(prefix, Some((source, path_id)));
+                send(*peer, codec, path_id, path.as_ref().map(|path| rib.received(path)));
                 let accepted = path.filter(|path| path.status != Status::Rejected).map(|path| path.route());
                 send(Peer { view: View::PostPolicyIn, ..*peer }, codec, path_id, accepted);
             }
             Subject::Best => {
-                let paths = rib.paths(prefix);
-                let best = paths.iter().find(|path| path.status == Status::Best).map(|path| path.route());
+                let best = rib.path(prefix, None).map(|path| path.route());
                 self.router.into_iter().for_each(|peer| send(peer, &monitoring_codec(&[]), 0, best));
             }
             Subject::To(neighbor, path_id) => {

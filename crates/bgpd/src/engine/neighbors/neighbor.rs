@@ -111,6 +111,11 @@ impl Neighbor {
 
     /// Our end of the session may have gained or lost addresses, or the configuration may have changed.
     pub(super) fn sync_rules(&self, rib: &mut Rib, underlay: &Underlay) {
+        if let Some(kept) = self.kept {
+            let old = rib.import(kept);
+            let (extended_next_hop, local_address, scope) = (old.extended_next_hop, old.local_address, old.scope);
+            rib.set_import(kept, Import { extended_next_hop, local_address, scope, ..self.configured_import() });
+        }
         let Some(Established { session, source, .. }) = &self.up else { return };
         let (config, terms) = (&self.config, &session.terms);
         rib.set_import(*source, self.import(session, underlay));
@@ -129,14 +134,16 @@ impl Neighbor {
         rib.set_export(*source, &export);
     }
 
+    fn configured_import(&self) -> Import {
+        Import { draining: self.draining, direct: self.config.is_direct(), ..self.config.import.clone() }
+    }
+
     fn import(&self, session: &Session, underlay: &Underlay) -> Import {
         Import {
-            draining: self.draining,
             extended_next_hop: session.terms.receive.extended_next_hop,
             local_address: Some(session.local.ip()),
             scope: underlay.interface_of(session.local).map(|interface| interface.index.0),
-            direct: self.config.is_direct(),
-            ..self.config.import.clone()
+            ..self.configured_import()
         }
     }
 
@@ -280,13 +287,12 @@ impl Neighbor {
                 Heard::Refresh(RouteRefresh { family, subtype, .. }) => match subtype {
                     RouteRefresh::REQUEST if is_foreign(&family) => up.said.push(Said::Refresh(family)),
                     RouteRefresh::REQUEST => rib.refresh(up.source, family, up.session.terms.enhanced_route_refresh),
-                    // RFC 7313 §4: markers mean nothing while the routes are stale from a restart.
-                    _ if self.stale.has(family) => {}
-                    RouteRefresh::BEGINNING if !up.refreshing.contains(&family) => {
+                    // RFC 7313 §4: under graceful restart, markers mean nothing before the End-of-RIB.
+                    _ if up.session.terms.restart.is_some() && up.loading.contains(&family) => {}
+                    RouteRefresh::BEGINNING => {
                         rib.mark_stale(up.source, family);
-                        up.refreshing.push(family);
+                        up.refreshing.extend((!up.refreshing.contains(&family)).then_some(family));
                     }
-                    RouteRefresh::BEGINNING => {}
                     _ => up
                         .refreshing
                         .extract_if(.., |begun| *begun == family)
