@@ -39,13 +39,17 @@ topology:
         - ip address add 198.51.100.1/32 dev lo
 
     frr:
-      cmd: sh -c '/usr/lib/frr/zebra -d -f /dev/null && exec /usr/lib/frr/bgpd --log stdout'
+      # Zebra can miss an address that arrives while it starts, so it waits for them.
+      cmd: >-
+        sh -c 'until [ -e /run/addressed ]; do sleep 0.1; done;
+        /usr/lib/frr/zebra -d -f /dev/null && exec /usr/lib/frr/bgpd --log stdout'
       binds:
         - frr.conf:/etc/frr/bgpd.conf
       exec:
         - ip address add 10.0.2.2/24 dev eth1
         - ip address add 10.0.3.2/24 dev eth2
         - ip address add 192.0.2.1/32 dev lo
+        - touch /run/addressed
 
   links:
     - endpoints: ["weir:eth1", "bird:eth1"]

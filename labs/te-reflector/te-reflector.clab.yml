@@ -40,7 +40,10 @@ topology:
         - ip address add 10.0.7.1/24 dev eth7
 
     frr:
-      cmd: sh -c '/usr/lib/frr/zebra -d -f /dev/null && exec /usr/lib/frr/bgpd --log stdout'
+      # Zebra can miss an address that arrives while it starts, so it waits for them.
+      cmd: >-
+        sh -c 'until [ -e /run/addressed ]; do sleep 0.1; done;
+        /usr/lib/frr/zebra -d -f /dev/null && exec /usr/lib/frr/bgpd --log stdout'
       binds:
         - frr.conf:/etc/frr/bgpd.conf
       exec:
@@ -53,6 +56,7 @@ topology:
         # In place of an IGP.
         - ip route add 10.0.1.0/24 via 10.0.4.1
         - ip route add 10.0.2.0/24 via 10.0.4.1
+        - touch /run/addressed
         - setsid -f softflowd -d -i eth9 -n 10.0.6.2:2055 -v 9 -t maxlife=1 -t expint=1
 
     transit-a:

@@ -125,7 +125,8 @@ impl Namespaces {
         for (option, kind) in [("mount", "mnt"), ("uts", "uts"), ("pid", "pid_for_children")] {
             command.arg(format!("--{option}={}", self.entry(kind)));
         }
-        command.arg("--");
+        // Entering a mount namespace leaves a chroot, and with it the node's own /etc and /run.
+        command.args(["root", "wd"].map(|option| format!("--{option}=/proc/{}/root", self.pid))).arg("--");
         command
     }
 

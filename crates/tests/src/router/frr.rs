@@ -9,7 +9,8 @@ use super::{Path, Router, address, items, number, numbers};
 use crate::{Node, NodeSpec};
 
 const CONFIG: &str = "/etc/frr/bgpd.conf";
-const ZEBRA: &str = "/usr/lib/frr/zebra -d -f /dev/null";
+/// The zebra of FRR 8.4 can miss, for good, an address that arrives while it starts, so it waits for them.
+const ZEBRA: &str = "until [ -e /run/addressed ]; do sleep 0.1; done; /usr/lib/frr/zebra -d -f /dev/null";
 const BGPD: &str = "/usr/lib/frr/bgpd --log stdout --log-level informational";
 
 /// The FRR that is installed.
@@ -33,7 +34,7 @@ impl Frr {
 impl Router for Frr {
     fn spec(&self, config: &str) -> NodeSpec {
         let start = format!("sh -c '{ZEBRA} && exec {BGPD}'");
-        NodeSpec::host().file(CONFIG, config).cmd(&start)
+        NodeSpec::host().file(CONFIG, config).cmd(&start).exec("touch /run/addressed")
     }
 
     /// FRR adds these lines to what it has: to remove one, give it with `no`.

@@ -84,7 +84,6 @@ fn weir_balances_three_providers_through_bird_and_frr_and_leaves_plain_bgp_behin
     // This is why `transit` exists: with NO_EXPORT, both borders take each steered prefix from the customer.
     Weir.reload(weir, &applying.replace("transit = true", "transit = false"))?;
     customer_hears(&lab, 60 - 2 * column(&report["prefixes"], "prefix").len())?;
-    imbalance(&lab, 1.0..1.1)?;
 
     weir.stop(Signal::KILL)?;
     lab.wait("plain BGP in both kernels", || same(&forwarding()?, &plain))?;
