@@ -6,7 +6,7 @@ use std::fmt;
 use crate::{Family, Gateway, Tunnel};
 
 /// Kernels before 6.12 take no larger weight.
-const MAX_WEIGHT: u64 = 256;
+const MAX_WEIGHT: u64 = 255;
 /// With so few buckets, a last member of weight 1 beside one of [`MAX_WEIGHT`] has its share rounded to none.
 const PROTECTED_BUCKETS: u16 = 64;
 

@@ -38,7 +38,7 @@ impl Underlay {
 
     /// The gateways of several next hops, each with a share of the flows by its bandwidth if all have one, or else an equal one.
     pub(super) fn gateways(&self, hops: &[Hop]) -> Vec<Gateway> {
-        /// The weight of the widest: divisible by 1 to 6, and within the 256 that every kernel takes.
+        /// The weight of the widest: divisible by 1 to 6, and within the 255 that every kernel takes.
         const SHARE: u64 = 240;
         let resolved: Vec<(&Hop, Resolution)> =
             hops.iter().filter(|hop| !hop.discard).filter_map(|hop| Some((hop, self.resolve(hop)?))).collect();
@@ -55,7 +55,7 @@ impl Underlay {
             for gateway in resolution.gateways {
                 let weight = (share * u32::from(gateway.weight) / total.max(1)).max(1) as u16;
                 match gateways.iter_mut().find(|known| Gateway { weight: gateway.weight, ..**known } == gateway) {
-                    Some(known) => known.weight = (known.weight + weight).min(256),
+                    Some(known) => known.weight = (known.weight + weight).min(255),
                     None => gateways.push(Gateway { weight, ..gateway }),
                 }
             }

@@ -173,7 +173,7 @@ fn a_blown_fuse_moves_flows_to_the_backup_while_there_is_one() {
         let fib = start();
         apply(&fib, vec![Change::Group(GroupId(1), group), route(net("16.0.0.0/8"), Some(1))]);
         let held = fib_sync::lookup(TableId::MAIN, net("16.0.0.0/8")).unwrap().unwrap();
-        assert_eq!(Vec::from_iter(held.hops.iter().map(|hop| (hop.interface.0, hop.weight))), [(11, 256), (12, 0)]);
+        assert_eq!(Vec::from_iter(held.hops.iter().map(|hop| (hop.interface.0, hop.weight))), [(11, 255), (12, 0)]);
         fib.breaker().blow(Fuse(1));
         settles(|| fate("16.0.0.1"), "10.0.2.2");
         for (change, taken) in [

@@ -78,7 +78,7 @@ fn replaces_a_group_in_place() {
         let heavy = weighted("10.0.1.3", 1, 500);
         let gateways = vec![heavy, weighted("10.0.2.2", 2, 250), heavy, weighted("10.0.2.9", 2, 0)];
         apply(&fib, vec![Change::Group(GroupId(4), Group::hashed(gateways))]);
-        assert_eq!(ours()[0], "192.0.2.0/24 10.0.1.3*256 10.0.2.2*64");
+        assert_eq!(ours()[0], "192.0.2.0/24 10.0.1.3*255 10.0.2.2*64");
         assert_eq!((group_and_member().0, nexthops().len()), (id, 5));
     });
 }
