@@ -6,6 +6,8 @@
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use socket2::{SockFilter, Socket};
 
@@ -57,6 +59,11 @@ impl Probe {
         let index = sys::interface_index(self.interface)?;
         (Some(index) == sys::bound_interface(&self.socket) || sys::bind_to_interface(&self.socket, index).is_ok())
             .then_some(index)
+    }
+
+    /// Blocks until one of the probes has a sample, or the time is up.
+    pub fn wait<'a>(probes: impl Iterator<Item = &'a Self>, timeout: Duration) {
+        drop(sys::poll(probes.map(|probe| probe.socket.as_raw_fd()), timeout));
     }
 
     /// The samples that are waiting. It never blocks.

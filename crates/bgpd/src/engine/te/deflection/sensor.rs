@@ -1,7 +1,7 @@
 //! The thread that reads the links' queues and samples their packets, a hundred times a second.
 //!
-//! The samples tell it when there is nothing to read: while no link sends, it leaves the queues and the engine alone
-//! but for a few times a second.
+//! The samples tell it when there is nothing to read: while no link sends, it sleeps, and wakes only a few times a
+//! second.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -147,10 +147,9 @@ fn run(mut taps: Vec<Tap>, mut queues: Queues, stopped: &mpsc::Receiver<()>, eng
         if Arc::strong_count(&in_flight) > REPORTS_IN_FLIGHT {
             continue;
         }
+        let attached = taps.iter().filter(|tap| tap.index.is_some()).map(|tap| &tap.probe);
+        Probe::wait(attached, IDLE_TICK.saturating_sub(reported.elapsed()));
         let samples: Vec<Vec<Sample>> = taps.iter().map(Tap::samples).collect();
-        if samples.iter().all(Vec::is_empty) && reported.elapsed() < IDLE_TICK {
-            continue;
-        }
         let indices: Vec<IfIndex> =
             taps.iter().filter(|tap| tap.device == Device::Link).filter_map(|tap| tap.index).collect();
         let counters = queues.read(&indices);
