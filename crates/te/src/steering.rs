@@ -16,6 +16,8 @@ pub enum Module {
     Operator,
     /// Relief for a link that is congested now.
     Deflection,
+    /// A tunnel that another AS has asked for.
+    VirtualPeering,
     /// The egress optimiser's plan.
     Egress,
 }
@@ -25,6 +27,7 @@ impl fmt::Display for Module {
         f.pad(match self {
             Self::Operator => "operator",
             Self::Deflection => "deflection",
+            Self::VirtualPeering => "virtual peering",
             Self::Egress => "egress",
         })
     }
@@ -71,6 +74,7 @@ pub enum Reason {
     Congestion { from: LinkName, bps: Bps, signal: Signal, utilisation: f64, queue_fill: f64 },
     Primary { from: LinkName, bps: Bps, worst_before: f64, worst_after: f64 },
     Backup { primary: LinkName, backup: LinkName, bps: Bps, worst_before: f64, worst_after: f64 },
+    VirtualPeering { requester: u32, tail_end: std::net::IpAddr },
     Pinned,
     Mirrored,
     NotNeeded,
@@ -113,6 +117,9 @@ impl fmt::Display for Reason {
                 let (before, after) = (worst_before * 100.0, worst_after * 100.0);
                 write!(f, "Its {bps} go to {backup} if {primary} fails, ")?;
                 write!(f, "to take the worst failure's load from {before:.0}% to {after:.0}%.")
+            }
+            Self::VirtualPeering { requester, tail_end } => {
+                write!(f, "AS {requester} asked for a tunnel to {tail_end}, and answers its probes.")
             }
             Self::Pinned => f.write_str("The configuration pins it to this link."),
             Self::Mirrored => f.write_str("It follows the decision of the first controller."),

@@ -6,6 +6,7 @@ pub(crate) mod model;
 pub(crate) mod services;
 pub(crate) mod te;
 pub(crate) mod tunnels;
+pub(crate) mod virtual_peering;
 
 use std::fs::{self, Permissions};
 use std::io::ErrorKind;

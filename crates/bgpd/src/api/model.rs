@@ -247,6 +247,7 @@ pub(crate) struct Explanation {
     pub(crate) exports: Vec<Export>,
     pub(crate) steering: Vec<super::te::Steering>,
     pub(crate) deflection: Option<super::deflection::Prospects>,
+    pub(crate) peerings: Vec<super::virtual_peering::Peering>,
     /// Whether this daemon installs routes at all.
     pub(crate) install: bool,
     pub(crate) kernel: Option<KernelRoute>,

@@ -209,6 +209,7 @@ pub(super) fn router() -> Router<EngineHandle> {
         .route("/v1/traffic.csv", get(history))
         .route("/v1/exporters", get(exporters))
         .route("/v1/steering", get(steering))
+        .route("/v1/peerings", get(super::virtual_peering::list))
         .route("/v1/tunnels", get(super::tunnels::list))
         .route("/v1/te/{action}", post(operate))
 }

@@ -34,12 +34,17 @@ pub(crate) struct Tunnel {
 pub(crate) enum Purpose {
     /// To another border router of our AS.
     Border,
+    VirtualPeering,
+    /// An ordinary route names it.
+    Route,
 }
 
 impl fmt::Display for Purpose {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Border => "border",
+            Self::VirtualPeering => "virtual peering",
+            Self::Route => "route",
         })
     }
 }
@@ -52,6 +57,7 @@ pub(crate) enum TunnelState {
     NoSharedType,
     NoLocalAddress,
     Unreachable,
+    Unanswered,
 }
 
 impl fmt::Display for TunnelState {
@@ -61,6 +67,7 @@ impl fmt::Display for TunnelState {
             Self::NotConfigured => "this router has no [tunnels] address",
             Self::NoSharedType => "the ends share no type or address family",
             Self::NoLocalAddress => "no interface has the [tunnels] address",
+            Self::Unanswered => "its probes are not answered",
             Self::Unreachable => "the kernel has no route to the other end",
         })
     }

@@ -7,6 +7,7 @@ mod render;
 mod services;
 pub(crate) mod table;
 mod te;
+mod virtual_peering;
 
 use std::io::{BufWriter, Read, Write};
 use std::net::IpAddr;

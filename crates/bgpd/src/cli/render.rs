@@ -178,6 +178,7 @@ pub(super) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::
         path_in_full(out, path)?;
     }
     explanation.steering.iter().try_for_each(|steering| super::te::explain(out, steering))?;
+    super::virtual_peering::explain(out, &explanation.peerings)?;
     explanation.deflection.iter().try_for_each(|prospects| super::deflection::prospects(out, prospects))?;
     if !explanation.exports.is_empty() {
         writeln!(out, "\nExport")?;

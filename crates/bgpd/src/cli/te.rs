@@ -18,6 +18,8 @@ pub(super) enum Te {
     Operate(TeAction),
     /// Show what [te.egress] would have done with recorded traffic; needs no daemon
     Replay(crate::offline::replay::Args),
+    /// Choose the virtual peerings that balance recorded inbound traffic; needs no daemon
+    Inbound(crate::offline::inbound::Args),
 }
 
 #[derive(Subcommand)]
@@ -41,12 +43,15 @@ pub(super) enum Show {
     Steering,
     /// The tunnels to other routers, and whether they can be used
     Tunnels,
+    /// The virtual peerings that are asked for, carried and refused
+    Peerings,
 }
 
 impl Te {
     pub(super) fn run(self, client: &Client, output: &mut Output) -> Result<()> {
         match self {
             Self::Replay(args) => args.run(output),
+            Self::Inbound(args) => args.run(output),
             Self::Operate(action) => {
                 let route = ["te/run", "te/pause", "te/resume", "te/clear"][action as usize];
                 output.answer(client.request(Method::POST, route, ())?, steering)
@@ -65,6 +70,7 @@ impl Show {
             }
             Self::Traffic { query, .. } => output.answer(client.get("traffic", query)?, traffic),
             Self::Exporters => output.answer(client.get("exporters", ())?, exporters),
+            Self::Peerings => output.answer(client.get("peerings", ())?, super::virtual_peering::peerings),
             Self::Tunnels => output.answer(client.get("tunnels", ())?, super::deflection::tunnels),
             Self::Steering => output.answer(client.get("steering", ())?, steering),
         }

@@ -22,7 +22,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU8;
 use std::path::{Path, PathBuf};
 
-pub(crate) use self::te::{SteerBy, Te};
+pub(crate) use self::te::{Manual, SteerBy, TUNNEL_FAMILIES, Te, VirtualPeering};
 use anyhow::{Result, anyhow};
 pub(crate) use bfd::Bfd;
 use fault::{Checked, Fault, require};
@@ -53,6 +53,8 @@ pub(crate) struct Config {
     pub(crate) redistribute: Vec<Redistribute>,
     pub(crate) neighbors: BTreeMap<NeighborKey, Neighbor>,
     pub(crate) ranges: Vec<Range>,
+    /// The defaults of an external neighbor, for sessions that are opened on demand.
+    any_external: Neighbor,
     pub(crate) blackholes: BTreeSet<IpNet>,
     pub(crate) caches: BTreeSet<Cache>,
     pub(crate) stations: BTreeSet<Station>,
@@ -183,7 +185,14 @@ impl Config {
         let surroundings = neighbor::Surroundings { settings: &settings, members: &members, policies: &policies };
         let (mut neighbors, mut ranges) = neighbor::check_all(&file.neighbor, &file.group, &surroundings)?;
         let kernel = file.kernel.check()?;
-        let te = file.te.check(&file.link, file.flow.as_ref(), &kernel, &neighbors)?;
+        let networks = file.networks.iter().map(|Text(Prefix(prefix))| *prefix).collect();
+        let te = file.te.check(
+            &file.link,
+            file.flow.as_ref(),
+            &kernel,
+            (settings.public_asn(), &networks),
+            &mut neighbors,
+        )?;
         let tunnels = file.tunnels.as_ref().map(|section| Tunnels::check(section, &kernel)).transpose()?;
         // Steering must end with the daemon, so no session that may carry it offers graceful restart.
         let all = neighbors.values_mut().chain(ranges.iter_mut().map(|range| &mut range.neighbor));
@@ -193,7 +202,8 @@ impl Config {
         Ok(Self {
             listen: file.listen.unwrap_or(everywhere.into()),
             state_dir: file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into()),
-            networks: file.networks.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
+            networks,
+            any_external: neighbor::any_external(&surroundings)?,
             api: file.api,
             bmp_in: file.bmp_in.as_ref().map(|it| BmpIn::check(it, kernel.install, &surroundings)).transpose()?,
             kernel,

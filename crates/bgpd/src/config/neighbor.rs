@@ -113,6 +113,8 @@ pub(crate) struct Neighbor {
     pub(crate) default_originate: bool,
     /// How long its routes stay after it is back from a restart, if it sends no End-of-RIB.
     pub(crate) stale_time: Duration,
+    /// Where the tunnels that its unicast routes name may end (RFC 9012).
+    pub(crate) tunnel_endpoints: Vec<IpNet>,
     pub(crate) next_hop_self: bool,
     pub(crate) send_paths: SendPaths,
     /// How long the neighbor stays down after passing its limit; `None` is until the operator says.
@@ -216,6 +218,7 @@ section! {
     dampening: Spanned<Switch<Dampening>>,
     bfd: Spanned<Switch<BfdSection>>,
     hide_failure: Spanned<Time>,
+    tunnel_endpoints: List<Text<super::Addresses>>,
     allow_as_sets: bool,
     max_prefixes: ShortOrLong<NonZeroU32, MaxPrefixes>,
 }
@@ -320,6 +323,11 @@ pub(super) fn check_all(
     // The first range that has an address is then the narrowest.
     ranges.sort_by_key(|range| (std::cmp::Reverse(range.prefix.prefix_len()), range.prefix, range.interface.clone()));
     Ok((neighbors, ranges))
+}
+
+pub(super) fn any_external(surroundings: &Surroundings<'_>) -> Checked<Neighbor> {
+    let anywhere = Spanned::new(0..0, IpNet::default());
+    Section { asn: Some(PeerAs::External), ..Section::default() }.check(&anywhere, surroundings)
 }
 
 /// What a key that is `true`, `false` or a table stands for.
@@ -432,6 +440,12 @@ impl Section {
             as_override: on(&self.as_override).is_some(),
             default_originate: self.default_originate.unwrap_or(false),
             stale_time: switched(&self.graceful_restart, |it| Ok(it.stale_time()))?.unwrap_or_default(),
+            tunnel_endpoints: self
+                .tunnel_endpoints
+                .iter()
+                .flat_map(|list| &list.0)
+                .map(|text| text.0.range())
+                .collect(),
             next_hop_self: self.next_hop_self.unwrap_or(false),
             send_paths: self.add_path.and_then(|add_path| add_path.send.0).unwrap_or(SendPaths::All),
             limit_restart: max_prefixes.and_then(|max| max.restart).map(|time| time.0),
@@ -519,7 +533,7 @@ impl Section {
             add_path_send: add_path.send.0.is_some(),
             four_octet_as: self.four_octet_as.as_ref().is_none_or(|key| *key.get_ref()),
             extended_messages: self.extended_messages.unwrap_or(true),
-            tunnels: relation.is_internal(), // RFC 9012 §11
+            tunnels: self.tunnel_endpoints.is_some() || relation.is_internal(), // RFC 9012 §11
         })
     }
 }

@@ -10,7 +10,6 @@ use super::Kernel;
 use super::fault::{Checked, require};
 use super::values::List;
 
-const DEFAULT_MTU: u32 = 1500;
 /// What IPv6 needs inside the largest outer header.
 const LEAST_MTU: u32 = 1280 + 56;
 
@@ -43,6 +42,8 @@ enum Kind {
 }
 
 impl Tunnels {
+    pub(crate) const DEFAULT_MTU: u32 = 1500;
+
     pub(super) fn check(place: &Spanned<TunnelsSection>, kernel: &Kernel) -> Checked<Self> {
         let section = place.get_ref();
         require(kernel.install, place, "tunnels need `install = true` under [kernel]")?;
@@ -63,7 +64,7 @@ impl Tunnels {
             addresses,
             kinds: TunnelKind::ALL.into_iter().filter(listed).collect(),
             head_ends: section.head_ends.as_ref().map(|list| list.0.clone()),
-            mtu: section.mtu.as_ref().map_or(DEFAULT_MTU, |mtu| *mtu.get_ref()),
+            mtu: section.mtu.as_ref().map_or(Self::DEFAULT_MTU, |mtu| *mtu.get_ref()),
         })
     }
 

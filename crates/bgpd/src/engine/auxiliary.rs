@@ -113,6 +113,13 @@ impl Auxiliary {
         }
     }
 
+    /// Replaces the addresses that always follow the regular table. They must include every tail-end in use.
+    pub(super) fn set_exempt(&mut self, mut addresses: BTreeSet<IpNet>, regular: Regular<'_>) {
+        addresses.insert(LINK_LOCAL);
+        let old = std::mem::replace(&mut self.exempt, addresses.clone());
+        old.symmetric_difference(&addresses).for_each(|&address| self.review(address, regular));
+    }
+
     /// The regular table may have gained or lost a route for this prefix.
     #[inline]
     pub(super) fn review(&mut self, prefix: IpNet, regular: Regular<'_>) {

@@ -16,8 +16,9 @@ impl EngineHandle {
         // The kernel itself is asked, and not our record of what we told it.
         if let Some(prefix) = explanation.prefix {
             explanation.kernel = self.ask_kernel(table, prefix).await?;
-            if !explanation.steering.is_empty() {
-                let route = self.ask_kernel(auxiliary_table, prefix).await?;
+            let tunnelled = self.call(move |engine| Ok(engine.peering_table(prefix))).await?;
+            if !explanation.steering.is_empty() || tunnelled.is_some() {
+                let route = self.ask_kernel(tunnelled.unwrap_or(auxiliary_table), prefix).await?;
                 explanation.auxiliary = route.filter(|route| !route.next_hops.is_empty());
             }
         }
@@ -42,6 +43,7 @@ impl Engine {
             install: self.config.kernel.install,
             kernel: None,
             auxiliary: None,
+            peerings: prefix.map(|prefix| self.explain_peerings(prefix)).unwrap_or_default(),
             deflection: prefix.and_then(|prefix| self.explain_deflection(prefix)),
         }
     }

@@ -5,7 +5,6 @@
 //! taking routes in, walking the table, and handing changes to neighbors and to the kernel. With nothing to do it
 //! sleeps, so a lone update passes straight through.
 
-#[allow(dead_code)]
 mod auxiliary;
 mod carrier;
 mod describe;
@@ -140,6 +139,7 @@ pub(crate) struct Engine {
     originator: Originator,
     recorded: Recorded,
     te: te::Te,
+    virtual_peering: te::VirtualPeering,
     tunnels: tunnels::Tunnels,
     restart: restart::Restart,
     caches: rpki::Caches,
@@ -191,6 +191,7 @@ impl Engine {
             originator: Originator::new(&mut rib, &config.settings)?,
             recorded: Recorded::new(rib::Relation::Recorded),
             te: te::Te::new(&config, &mut rib, handle.clone())?,
+            virtual_peering: te::VirtualPeering::new(&tasks, handle.clone()),
             forwarder,
             restart,
             caches: Default::default(),
@@ -243,7 +244,10 @@ impl Engine {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Connection(stream, from) => self.neighbors.accept(stream, from, &self.underlay),
+            Event::Connection(stream, from) => {
+                self.admit_requester(from.ip());
+                self.neighbors.accept(stream, from, &self.underlay);
+            }
             Event::Session(key, updates @ SessionEvent::Heard(..)) => self.backlog.push_back((key, updates)),
             Event::Session(key, event) => {
                 // Under graceful restart a session's routes outlive it, so its last withdrawals must be seen first.
@@ -265,6 +269,9 @@ impl Engine {
     }
 
     fn session_event(&mut self, key: &NeighborKey, event: SessionEvent) {
+        if let SessionEvent::Heard(_, batch, _) = &event {
+            self.virtual_peering.heard(batch);
+        }
         self.neighbors.handle(key, event, &mut self.rib, &self.underlay, &mut self.monitoring);
     }
 
@@ -307,6 +314,7 @@ impl Engine {
         self.follow_tunnel_offers();
         let (te, mut world) = self.te_and_world();
         te.work(&mut world);
+        busy |= self.work_virtual_peering();
         self.forwarder.iter_mut().for_each(Forwarder::send_auxiliaries);
         if self.restart.finish_if_due(self.started, &self.config, &self.neighbors, busy) {
             self.neighbors.set_restarted(self.restart.state());
@@ -323,7 +331,7 @@ impl Engine {
 
     /// When to wake up if no event comes.
     fn deadline(&self) -> Instant {
-        self.te.deadline().into_iter().fold(self.ticked + TICK, Instant::min)
+        self.te.deadline().into_iter().chain(self.virtual_peering.deadline()).fold(self.ticked + TICK, Instant::min)
     }
 
     fn tick(&mut self) {

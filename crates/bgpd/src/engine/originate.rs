@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use bgp_wire::{Attributes, Community, Nlri, Origin};
+use bgp_wire::{Attributes, Community, ExtendedCommunity, Nlri, Origin};
 use ipnet::IpNet;
 use rib::policy::{Action, Policy};
 use rib::{Import, Relation, Rib, Settings, Source, SourceId};
@@ -37,6 +37,7 @@ pub(super) struct Originator {
     networks: Networks,
     blackholes: Networks,
     redistributions: Vec<Redistribution>,
+    redistributed: Attributes,
     /// Prefixes whose kernel routes may have changed.
     unreviewed: BTreeSet<IpNet>,
 }
@@ -80,7 +81,13 @@ impl Originator {
     pub(super) fn new(rib: &mut Rib, settings: &Settings) -> Result<Self> {
         let (networks, blackholes) =
             (Networks::new(rib, "local", settings, false)?, Networks::new(rib, "blackhole", settings, true)?);
-        Ok(Self { networks, blackholes, redistributions: Vec::new(), unreviewed: BTreeSet::new() })
+        Ok(Self {
+            networks,
+            blackholes,
+            redistributions: Vec::new(),
+            redistributed: Attributes::new(Origin::Incomplete),
+            unreviewed: BTreeSet::new(),
+        })
     }
 
     pub(super) fn configure(&mut self, config: &Config, rib: &mut Rib, underlay: &Underlay) {
@@ -101,6 +108,22 @@ impl Originator {
         // The new entries announce before the sweep withdraws the old, so a prefix that both take does not flap.
         self.review_all(underlay);
         old.into_iter().for_each(|gone| rib.remove_source(gone.source));
+    }
+
+    /// Sets the extended communities of our networks and of what we redistribute.
+    pub(super) fn attach(&mut self, communities: &[ExtendedCommunity], rib: &mut Rib, underlay: &Underlay) {
+        let (networks, before) = (&mut self.networks, self.redistributed.clone());
+        let both = [&mut networks.attributes, &mut self.redistributed];
+        if both.into_iter().try_for_each(|it| it.set_communities(communities)).is_ok() && before != self.redistributed {
+            let taken = self.redistributions.iter().map(|each| (each.source, &self.redistributed, &each.taken));
+            for (source, attributes, prefixes) in
+                taken.chain([(networks.source, &networks.attributes, &networks.announced)])
+            {
+                prefixes
+                    .iter()
+                    .for_each(|&prefix| rib.announce(source, attributes, None, [Nlri::new(prefix, 0)], underlay));
+            }
+        }
     }
 
     pub(super) fn review(&mut self, prefix: IpNet) {
@@ -124,13 +147,7 @@ impl Originator {
             for each in &mut self.redistributions {
                 let wanted = sources.iter().any(|source| each.config.takes(source));
                 if wanted && each.taken.insert(prefix) {
-                    rib.announce(
-                        each.source,
-                        &Attributes::new(Origin::Incomplete),
-                        None,
-                        [Nlri::new(prefix, 0)],
-                        underlay,
-                    );
+                    rib.announce(each.source, &self.redistributed, None, [Nlri::new(prefix, 0)], underlay);
                 } else if !wanted && each.taken.remove(&prefix) {
                     rib.withdraw(each.source, Nlri::new(prefix, 0));
                 }

@@ -104,6 +104,7 @@ impl Engine {
         self.resolve_again();
         let (te, mut world) = self.te_and_world();
         te.configure(&mut world);
+        self.configure_virtual_peering();
     }
 }
 

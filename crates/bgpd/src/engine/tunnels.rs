@@ -18,7 +18,7 @@ use super::underlay::Underlay;
 use crate::api::tunnels::{self as model, TunnelState};
 use crate::config::{self, Config};
 
-fn tunnel_type(kind: TunnelKind) -> TunnelType {
+pub(super) fn tunnel_type(kind: TunnelKind) -> TunnelType {
     match kind {
         TunnelKind::IpInIp => TunnelType::IP_IN_IP,
         TunnelKind::Gre => TunnelType::GRE,
@@ -142,6 +142,6 @@ impl Engine {
             let links = &self.config.te.links;
             row.links.extend(links.of_hop(hop).map(|link| links.model[link].name.clone()));
         }
-        rows.into_values().collect()
+        rows.into_values().chain(self.describe_peering_tunnels()).collect()
     }
 }

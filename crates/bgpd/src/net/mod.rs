@@ -6,7 +6,6 @@ mod discovery;
 mod listener;
 mod neighbor;
 pub(crate) mod rtr;
-#[allow(dead_code)]
 pub(crate) mod seal;
 mod sockets;
 

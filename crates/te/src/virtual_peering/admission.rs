@@ -60,6 +60,7 @@ refusals! {
     15 NoHeadEnd "no_head_end" "no router can be the head-end",
     16 Advising "advising" "the source only advises",
     17 Paused "paused" "the source's operator has paused steering",
+    18 TooManyInside "too_many_inside" "the prefix has too many more specific routes to keep out of a tunnel",
 }
 
 /// What the operator allows one requester.

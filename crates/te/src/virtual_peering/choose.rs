@@ -173,7 +173,7 @@ impl<'a> Problem<'a> {
         if kept.imbalance <= enough && kept.count() <= most { kept } else { fresh }
     }
 
-    /// The fewest changes that reach the tolerance, or else the lowest level that can be reached.
+    /// The fewest changes that reach the tolerance, or else come within half of it of the lowest level there is.
     fn balance(&self, start: &Choice, effort: usize) -> Choice {
         let (search, wanted) = (self.search(start), 1.0 + self.goal.tolerance);
         if start.imbalance <= wanted {
@@ -186,19 +186,25 @@ impl<'a> Problem<'a> {
             Some((moves.len(), Choice::of(self.links, self.sources, tunnels)))
         };
         let allowed = self.goal.max_peerings.saturating_sub(start.count());
-        let found = reach(wanted, allowed, effort);
-        // The same number of moves may balance better, which leaves room for traffic to vary.
-        let (mut low, most) = found.as_ref().map_or((wanted, allowed), |(moves, _)| (1.0, *moves));
-        let mut best = found.map_or_else(|| start.clone(), |(_, choice)| choice);
-        let mut high = best.imbalance;
-        while high - low > PRECISION * low {
-            let level = (low * high).sqrt();
-            match reach(level, most, if high > wanted { effort.min(TRIAL_EFFORT) } else { 0 }) {
-                Some((_, choice)) => (high, best) = (choice.imbalance.min(level), choice),
-                None => low = level,
+        // The lowest level from `low` up that so many moves can reach.
+        let lowest = |mut best: Choice, mut low: f64, most: usize, effort: usize| {
+            let mut high = best.imbalance;
+            while high - low > PRECISION * low {
+                let level = (low * high).sqrt();
+                match reach(level, most, effort) {
+                    Some((_, choice)) => (high, best) = (choice.imbalance.min(level), choice),
+                    None => low = level,
+                }
             }
-        }
-        best
+            best
+        };
+        let (moves, found) = reach(wanted, allowed, effort).unwrap_or_else(|| {
+            // The last bit of an unreachable balance can cost thousands of tunnels.
+            let best = lowest(start.clone(), wanted, allowed, effort.min(TRIAL_EFFORT));
+            reach(best.imbalance + self.goal.tolerance / 2.0, allowed, effort).unwrap_or((0, best))
+        });
+        // The same number of moves may balance better, which leaves room for traffic to vary.
+        lowest(found, 1.0, moves, 0)
     }
 
     /// Gives up the tunnels, the smallest first, that make no difference or leave half the tolerance unused.

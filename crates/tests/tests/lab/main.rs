@@ -19,3 +19,4 @@ mod reload;
 mod runner;
 mod sessions;
 mod star;
+mod virtual_peering;

@@ -4,6 +4,7 @@ mod deflection;
 mod egress;
 mod flow;
 mod link;
+mod virtual_peering;
 
 use bgp_wire::{Asn, LargeCommunity};
 use deflection::Deflection;
@@ -14,6 +15,7 @@ pub(crate) use link::LinkTable;
 use rib::Marker;
 use serde::Deserialize;
 use toml::Spanned;
+pub(crate) use virtual_peering::{Manual, TUNNEL_FAMILIES, VirtualPeering};
 
 use super::fault::{Checked, require};
 use super::values::Text;
@@ -33,13 +35,14 @@ pub(crate) struct Te {
     /// The network has BGP customers, so steering routes carry no NO_EXPORT.
     pub(crate) transit: bool,
     pub(crate) egress: Option<Egress>,
+    pub(crate) virtual_peering: Option<VirtualPeering>,
     pub(crate) deflection: Option<Deflection>,
 }
 
 impl Te {
     /// Whatever the mode, so that a change from advising to applying resets no session.
     pub(super) fn steers_over_ibgp(&self) -> bool {
-        self.egress.is_some()
+        self.egress.is_some() || self.virtual_peering.is_some()
     }
 }
 
@@ -50,6 +53,7 @@ pub(super) struct TeSection {
     local_pref: Option<Spanned<u32>>,
     transit: bool,
     egress: Option<Spanned<egress::Section>>,
+    virtual_peering: Option<Spanned<virtual_peering::Section>>,
     deflection: Option<Spanned<deflection::Section>>,
 }
 
@@ -79,18 +83,26 @@ impl TeSection {
         links: &[Spanned<LinkSection>],
         flow: Option<&Spanned<FlowSection>>,
         kernel: &super::Kernel,
-        neighbors: &std::collections::BTreeMap<NeighborKey, Neighbor>,
+        (asn, networks): (Asn, &std::collections::BTreeSet<ipnet::IpNet>),
+        neighbors: &mut std::collections::BTreeMap<NeighborKey, Neighbor>,
     ) -> Checked<Te> {
         if let Some(given) = &self.local_pref {
             let wins = *given.get_ref() > rib::DEFAULT_LOCAL_PREF + PREFERENCES_BELOW;
             require(wins, given, "this must be at least 104, to beat the default of 100 even from a standby")?;
         }
         let links = LinkTable::check(links)?;
+        let egress = self.egress.as_ref().map(|section| Egress::check(section, &links, neighbors)).transpose()?;
+        let around = virtual_peering::Surroundings { asn, networks, links: &links, egress: egress.as_ref() };
         Ok(Te {
+            virtual_peering: self
+                .virtual_peering
+                .as_ref()
+                .map(|it| VirtualPeering::check(it, &around, neighbors))
+                .transpose()?,
             flow: FlowSection::check(flow, &links)?,
             local_pref: self.local_pref.as_ref().map_or(DEFAULT_LOCAL_PREF, |given| *given.get_ref()),
             transit: self.transit,
-            egress: self.egress.as_ref().map(|section| Egress::check(section, &links, neighbors)).transpose()?,
+            egress,
             deflection: self
                 .deflection
                 .as_ref()

@@ -60,6 +60,10 @@ impl Neighbors {
     ) {
         self.ranges = ranges.to_vec();
         self.all.retain(|key, neighbor| {
+            neighbor.on_demand &= !wanted.contains_key(key);
+            if neighbor.on_demand {
+                return true;
+            }
             let ranged = ranges.iter().find(|range| range.has(key)).filter(|_| !wanted.contains_key(key));
             neighbor.dynamic = ranged.is_some();
             let config = wanted.get(key).or(ranged.map(|range| &range.neighbor));
@@ -85,6 +89,17 @@ impl Neighbors {
             neighbor.start();
         }
         neighbor
+    }
+
+    /// Adds a neighbor that is in no configuration, and lasts until it is closed.
+    pub(super) fn open(&mut self, key: &NeighborKey, config: config::Neighbor) {
+        self.add(key.clone(), config).on_demand = true;
+    }
+
+    pub(super) fn close(&mut self, key: &NeighborKey, farewell: Notification, rib: &mut Rib) {
+        if let Some((_, mut neighbor)) = self.all.extract_if(key..=key, |_, neighbor| neighbor.on_demand).next() {
+            neighbor.stop(rib, farewell, None);
+        }
     }
 
     /// The neighbor at an address: a known one, or a new one if a range has room for it.

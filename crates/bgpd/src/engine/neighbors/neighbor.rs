@@ -64,6 +64,8 @@ pub(in crate::engine) struct Neighbor {
     pub(in crate::engine) draining: bool,
     /// It came from a range, and is forgotten some time after its session.
     pub(in crate::engine) dynamic: bool,
+    /// A module has opened it, and will close it.
+    pub(in crate::engine) on_demand: bool,
     /// It was stopped for passing its prefix limit.
     pub(super) over_limit: bool,
 }
@@ -86,6 +88,7 @@ impl Neighbor {
             last_end: None,
             draining: false,
             dynamic: false,
+            on_demand: false,
             over_limit: false,
         }
     }

@@ -88,17 +88,29 @@ pub(super) struct Demand {
     end: Option<(Instant, UnixTime)>,
     current: Period,
     previous: Option<Period>,
+    /// The source AS of each head-end that tunnels to us.
+    pub(super) head_ends: HashMap<IpAddr, Asn>,
     pub(super) history: VecDeque<PastInterval>,
 }
 
 impl Demand {
     pub(super) fn new(config: &Te) -> Self {
         let (links, current) = (config.links.model.clone(), Period::new(config.links.model.len()));
-        Self { links, interval: Duration::ZERO, end: None, current, previous: None, history: VecDeque::new() }
+        Self {
+            links,
+            interval: Duration::ZERO,
+            end: None,
+            current,
+            previous: None,
+            head_ends: HashMap::default(),
+            history: VecDeque::new(),
+        }
     }
 
     pub(super) fn configure(&mut self, config: &Te) {
-        let interval = config.egress.as_ref().map_or(Settings::default().interval, |egress| egress.settings.interval);
+        let interval = config.egress.as_ref().map(|egress| egress.settings.interval);
+        let interval =
+            interval.or_else(|| config.virtual_peering.as_ref()?.interval).unwrap_or(Settings::default().interval);
         let same_links = self.links.iter().map(|link| &link.name).eq(config.links.model.iter().map(|link| &link.name));
         self.links = config.links.model.clone();
         if !same_links {
@@ -128,7 +140,8 @@ impl Demand {
             let Some(link) = exits.config.links.of_input(key.exporter, key.input) else { continue };
             // An exporter without a BGP table says AS 0, and one that cannot tell directions counts our own hosts too.
             let origin = || exits.rib.exits(exits.rib.longest_match(key.source)?).next()?.attributes.as_path().origin();
-            let source = key.source_as.filter(|&asn| asn != 0).map(Asn).or_else(origin);
+            let tunnelled = self.head_ends.get(&key.source).copied();
+            let source = tunnelled.or(key.source_as.filter(|&asn| asn != 0).map(Asn)).or_else(origin);
             source.filter(|&asn| asn != our_as).into_iter().for_each(|source| self.add_inbound(source, link, bytes));
         }
     }

@@ -9,7 +9,9 @@ mod deflection;
 mod demand;
 mod describe;
 mod egress;
+mod virtual_peering;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -23,8 +25,9 @@ use ipnet::IpNet;
 use rib::policy::{Action, Policy};
 use rib::{Rib, SourceId, Steer};
 use serde::{Deserialize, Serialize};
-use te::{Arbiter, Change, LinkName, Steering, UnixTime};
+use te::{Arbiter, Change, LinkName, Module, Steering, UnixTime};
 use tracing::info;
+pub(super) use virtual_peering::VirtualPeering;
 
 use super::forwarding::Forwarder;
 use super::neighbors::Neighbors;
@@ -43,6 +46,8 @@ pub(super) struct World<'a> {
     pub(super) rib: &'a mut Rib,
     pub(super) underlay: &'a Underlay,
     pub(super) neighbors: &'a Neighbors,
+    /// The virtual peerings that can carry traffic.
+    ways: &'a BTreeMap<IpNet, virtual_peering::Way>,
     pub(super) tunnels: &'a Tunnels,
     pub(super) forwarder: Option<&'a mut Forwarder>,
 }
@@ -54,7 +59,10 @@ impl World<'_> {
 
     /// The arbiter's test of whether a prefix has a path over a link.
     fn live(&self) -> impl Fn(IpNet, &LinkName) -> bool {
-        |prefix, link| self.exits().over(prefix, link).is_some()
+        |prefix, link| {
+            self.exits().over(prefix, link).is_some()
+                || self.ways.get(&prefix).is_some_and(|way| way.is_live(prefix, link, self.rib))
+        }
     }
 }
 
@@ -74,6 +82,8 @@ pub(super) struct Te {
     collector: Collector,
     sensor: Sensor,
     demand: Demand,
+    /// Virtual peering has yet to plan from it.
+    interval_ended: bool,
     arbiter: Arbiter,
     egress: Option<Egress>,
     deflection: Option<Deflection>,
@@ -102,6 +112,7 @@ impl Te {
             sensor,
             deflection: None,
             demand: Demand::new(&config.te),
+            interval_ended: false,
             arbiter: Arbiter::default(),
             egress: None,
             source: source.context("the RIB is full")?,
@@ -120,7 +131,9 @@ impl Te {
     pub(super) fn configure(&mut self, world: &mut World<'_>) {
         let config = &world.config.te;
         self.demand.configure(config);
-        if (config.egress.is_some() || config.deflection.is_some()) && self.state.is_none() {
+        if (config.egress.is_some() || config.deflection.is_some() || config.virtual_peering.is_some())
+            && self.state.is_none()
+        {
             let (file, saved) = StateFile::<Saved>::open(&world.config.state_dir);
             (self.state, self.dormant) = (Some(file), saved.unwrap_or_default());
             if self.dormant.paused {
@@ -155,6 +168,7 @@ impl Te {
                 egress.interval_ended(&ended, self.arbiter.is_paused(), world);
                 wishes_changed = true;
             }
+            self.interval_ended = true;
             self.log_advice(world);
         }
         wishes_changed |= self.egress.as_mut().is_some_and(|egress| egress.replan(self.arbiter.is_paused(), world));
@@ -203,7 +217,10 @@ impl Te {
     }
 
     fn operate(&mut self, action: TeAction, world: &mut World<'_>) -> Result<()> {
-        ensure!(self.egress.is_some() || self.deflection.is_some(), "no [te.*] table is configured");
+        ensure!(
+            self.egress.is_some() || self.deflection.is_some() || world.config.te.virtual_peering.is_some(),
+            "no [te.*] table is configured"
+        );
         match action {
             TeAction::Run => {
                 ensure!(!self.arbiter.is_paused(), "traffic engineering is paused; `weir te resume` goes on");
@@ -225,6 +242,9 @@ impl Te {
 
 /// Copies of the paths that a steering follows, each a step less preferred than the one before.
 fn routes(steering: &Steering, world: &World<'_>) -> Vec<Steer> {
+    if steering.module == Module::VirtualPeering {
+        return world.ways.get(&steering.prefix).map(virtual_peering::Way::route).into_iter().collect();
+    }
     let config = &world.config.te;
     let (by, first) = config.egress.as_ref().map_or((SteerBy::LocalPref, 0), |it| (it.steer_by, it.steps_down()));
     let links = steering.shares.iter().map(|share| &share.link).chain(&steering.backup);
@@ -245,12 +265,25 @@ fn routes(steering: &Steering, world: &World<'_>) -> Vec<Steer> {
 
 impl Engine {
     pub(super) fn te_and_world(&mut self) -> (&mut Te, World<'_>) {
-        let Self { te, config, rib, underlay, neighbors, tunnels, forwarder, .. } = self;
-        (te, World { config, rib, underlay, neighbors, tunnels, forwarder: forwarder.as_mut() })
+        let Self { te, virtual_peering, config, rib, underlay, neighbors, tunnels, forwarder, .. } = self;
+        (
+            te,
+            World {
+                ways: virtual_peering.ways(),
+                config,
+                rib,
+                underlay,
+                neighbors,
+                tunnels,
+                forwarder: forwarder.as_mut(),
+            },
+        )
     }
 
     pub(crate) fn operate_te(&mut self, action: TeAction) -> Result<()> {
         let (te, mut world) = self.te_and_world();
-        te.operate(action, &mut world)
+        te.operate(action, &mut world)?;
+        self.operate_virtual_peering(action);
+        Ok(())
     }
 }

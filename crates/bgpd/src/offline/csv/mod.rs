@@ -207,6 +207,19 @@ impl<'a> Cell<'a> {
         number::parse(self.text()?, mark).map_err(|complaint| self.fault(complaint))
     }
 
+    /// An amount, rounded.
+    pub(crate) fn bytes(self) -> Result<u64> {
+        let amount = self.amount()?.round();
+        if amount < u64::MAX as f64 { Ok(amount as u64) } else { Err(self.fault("is too large")) }
+    }
+
+    pub(crate) fn link(self, links: &te::Links) -> Result<te::LinkId> {
+        links.find(self.text()?).ok_or_else(|| {
+            let names = crate::cli::table::joined(links.iter().map(|link| &link.name), ", ");
+            self.fault(format!("is not in the configuration, whose links are {names}"))
+        })
+    }
+
     /// Unix seconds, or a date and time, which are in UTC unless they have an offset.
     pub(crate) fn time(self) -> Result<UnixTime> {
         let order = || *self.column.date_order.get_or_init(|| self.sheet.evidence(self.column, time::shown_order));

@@ -12,7 +12,6 @@ use rib::{Hop, Reach, Relation, Resolver, Rib};
 use te::egress::Interval;
 use te::{Paths, UnixTime};
 
-use crate::cli::table::joined;
 use crate::config::Config;
 use crate::exits::Exits;
 use crate::mrt;
@@ -51,10 +50,7 @@ impl Routes {
         let mut routes = HashMap::<IpNet, Option<Paths>>::default();
         csv::read(path, content, ["prefix", "link"], |[prefix, link]| {
             let prefix = prefix.prefix()?;
-            let id = links.find(link.text()?).ok_or_else(|| {
-                let names = joined(links.iter().map(|link| &link.name), ", ");
-                link.fault(format!("is not in the configuration, whose links are {names}"))
-            })?;
+            let id = link.link(links)?;
             if let Some(paths) = routes.entry(prefix).or_insert(Paths::new([id])) {
                 paths.push(id);
             }
@@ -119,14 +115,11 @@ impl Traffic {
             if time.text()? != run.0 {
                 run = (time.text()?.to_owned(), time.time()?);
             }
-            let (prefix, amount) = (prefix.prefix()?, bytes.amount()?.round());
-            if amount >= u64::MAX as f64 {
-                return Err(bytes.fault("is too large"));
-            }
+            let (prefix, amount) = (prefix.prefix()?, bytes.bytes()?);
             let row = rows.entry(run.1).or_default();
             let sum = match *carriers.entry(prefix).or_insert_with(|| routes.carrying(prefix)) {
                 Some(route) => {
-                    row.push((route, amount as u64));
+                    row.push((route, amount));
                     &mut routed
                 }
                 None => {
@@ -134,7 +127,7 @@ impl Traffic {
                     &mut unrouted
                 }
             };
-            *sum = sum.saturating_add(amount as u64);
+            *sum = sum.saturating_add(amount);
             Ok(())
         })?;
         if let Some(example) = example.filter(|_| unrouted > 0) {

@@ -47,11 +47,7 @@ struct Run {
 
 impl Args {
     pub(crate) fn run(self, output: &mut Output) -> Result<()> {
-        if let Some(report) = self.report.as_ref().and_then(|report| report.canonicalize().ok()) {
-            let mut inputs =
-                [&self.config, &self.routes, &self.traffic].into_iter().flat_map(|path| path.canonicalize());
-            ensure!(!inputs.any(|input| input == report), "the report would replace the input {}", report.display());
-        }
+        super::spare_inputs(self.report.as_deref(), &[&self.config, &self.routes, &self.traffic])?;
         let config = Config::load(&self.config)?;
         let links = config.te.links.model.clone();
         ensure!(!links.is_empty(), "{} has no [[link]] to steer traffic onto", self.config.display());
