@@ -28,6 +28,8 @@ topology:
         - ip address add 10.0.1.1/24 dev eth1
         - ip address add 10.0.2.1/24 dev eth2
         - ip address add 203.0.113.1/24 dev eth3
+        - tc qdisc add dev eth1 root tbf rate 100mbit burst 100kb limit 500kb
+        - tc qdisc add dev eth2 root tbf rate 100mbit burst 100kb limit 500kb
 
     bird:
       cmd: bird -f -c /etc/bird/bird.conf

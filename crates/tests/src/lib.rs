@@ -6,6 +6,7 @@
 mod binary;
 pub mod failover;
 mod lab;
+pub mod load;
 mod namespace;
 mod node;
 pub mod peer;

@@ -17,6 +17,9 @@ fn defaults_written_out_or_moved_to_a_group_change_nothing() {
 #[test]
 fn a_fault_names_its_line_and_its_cure() {
     let neighbor = |rest: &str| format!("{NEIGHBOR}{rest}");
+    let link =
+        |n| format!("[[link]]\nname = '{n}'\nnext-hops = '10.0.0.{n}'\ncapacity = '1Gbps'\ninterface = 'eth{n}'\n");
+    let deflection = |keys: &str| format!("[te.deflection]\n{keys}\n{}{}", link(1), link(2));
     for (rest, line, words) in [
         (neighbor("hold_time = '9s'"), 6, "did you mean `hold-time`?"),
         (neighbor("hold-time = 9"), 6, "as in \"9s\""),
@@ -35,6 +38,15 @@ fn a_fault_names_its_line_and_its_cure() {
         ("[[policy.p]]\nmatch = { as-path = '(1' }\naction = 'accept'".into(), 4, "unclosed group"),
         ("[[policy.p]]\nmatch = { prefix-set = 'x' }\naction = 'accept'".into(), 4, "no prefix set named `x`"),
         ("[[policy.p]]\nmatch = { origin = 'igp' }".into(), 3, "needs an `action`"),
+        ("[te.deflection]".into(), 3, "at least two [[link]]"),
+        (deflection("hold = '10ms'"), 4, "at least \"100ms\""),
+        (deflection("queue-threshold = 90"), 4, "at most 1"),
+        (deflection("utilisation-threshold = 0.8"), 4, "0.85, must be below"),
+        (deflection("mode = 'apply'\n[kernel]\ninstall = false"), 3, "needs `install = true`"),
+        ("[tunnels]\naddress = ['10.0.0.1', '10.0.0.2']".into(), 4, "one of each family"),
+        ("[tunnels]\naddress = 'fe80::1'".into(), 4, "cannot reach"),
+        ("[tunnels]\ntypes = 'ipip'".into(), 4, "ip-in-ip"),
+        ("[tunnels]\nmtu = 1280".into(), 4, "from 1336"),
         ("[kernel]\ntable = 179".into(), 4, "must differ"),
     ] {
         let report = parse(&rest).unwrap_err().to_string();

@@ -8,6 +8,7 @@ mod captures;
 mod commands;
 mod data;
 mod decision;
+mod deflection;
 mod egress;
 mod forwarding;
 mod interop;
