@@ -68,10 +68,12 @@ impl Offered {
     }
 }
 
+type AttributeValue = Box<[u8]>;
+
 /// The distinct offers among all accepted routes, by next hop, each with its number of routes.
 #[derive(Default)]
 pub(crate) struct TunnelOffers {
-    counted: BTreeMap<(Hop, Box<[u8]>), (Option<Offered>, u32)>,
+    counted: BTreeMap<(Hop, AttributeValue), (Option<Offered>, u32)>,
     changed: bool,
 }
 

@@ -85,7 +85,7 @@ impl Engine {
     /// All of a configuration that can fail to apply.
     pub(super) fn open_sockets(&mut self, config: &Config) -> Result<()> {
         self.listeners.apply(config)?;
-        self.te.open(&config)?;
+        self.te.open(config)?;
         self.monitoring.listen(config, &mut self.rib, &self.tasks, &self.handle)
     }
 
