@@ -174,6 +174,14 @@ impl Groups {
         self.free.push(slot);
     }
 
+    /// The slot, if its group in the kernel cannot become the desired one: it is of another kind, or it was removed, and
+    /// the requests that take its last routes away may not have gone out yet.
+    pub(super) fn in_the_way(&self, name: GroupId, desired: &crate::Group) -> Option<Slot> {
+        let slot = *self.named.get(&Target::Group(name))?;
+        let Group { role, id, buckets, routes, .. } = *self.get(slot);
+        id.filter(|_| buckets != desired.buckets || (role == Role::Undeclared(name) && routes == 0)).map(|_| slot)
+    }
+
     /// Sets a group, or with `None` removes it.
     pub(super) fn set(
         &mut self,
@@ -240,11 +248,6 @@ impl Groups {
             self.due.emptied.extend(old_id.map(|_| slot));
             return;
         }
-        if let Some(id) = old_id.filter(|_| buckets != group.buckets) {
-            // The audit finds the group gone, and makes it anew.
-            self.due.audit |= self.delete(id, failures);
-            return self.release(members, failures);
-        }
         if old_id.is_some() && members == group.members && !group.altered {
             self.due.emptied.remove(&slot);
             return self.release(members, failures);
@@ -288,12 +291,11 @@ impl Groups {
         }
     }
 
-    /// Tells whether the object is gone.
-    fn delete(&mut self, id: NexthopId, failures: &mut Failures) -> bool {
-        let Err(refusal) = self.objects.delete(id) else { return true };
-        failures.report(format_args!("cannot delete nexthop {}: {refusal}", id.0));
-        self.due.retry = true;
-        false
+    fn delete(&mut self, id: NexthopId, failures: &mut Failures) {
+        if let Err(refusal) = self.objects.delete(id) {
+            failures.report(format_args!("cannot delete nexthop {}: {refusal}", id.0));
+            self.due.retry = true;
+        }
     }
 
     /// Takes a group out of the kernel, and with it the routes still on it.

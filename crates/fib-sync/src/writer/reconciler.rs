@@ -154,6 +154,12 @@ impl Reconciler {
 
     fn apply(&mut self, change: Change) -> io::Result<()> {
         self.blow_urgent();
+        if let Change::Group(name, desired) = &change
+            && let Some(slot) = self.routes.groups.in_the_way(*name, desired)
+        {
+            self.routes.vacate(&HashSet::from_iter([slot]));
+            self.routes.groups.retire(slot, &mut self.routes.batch.failures);
+        }
         let Routes { groups, batch, .. } = &mut self.routes;
         match change {
             Change::Group(name, group) => groups.set(name, Some(group), &self.devices, &mut batch.failures),

@@ -188,6 +188,19 @@ fn a_blown_fuse_moves_flows_to_the_backup_while_there_is_one() {
 }
 
 #[test]
+fn a_name_can_pass_to_a_group_of_another_kind_within_a_batch() {
+    isolated(|| {
+        let (prefix, ways) = (net("16.0.0.0/8"), [gateway("10.0.1.2", 1)]);
+        let fib = start();
+        apply(&fib, [1, 2].map(|name| Change::Group(GroupId(name), Group::hashed(ways))).into());
+        apply(&fib, vec![route(prefix, Some(1))]);
+        let again = Change::Group(GroupId(1), Group::protected(ways, None));
+        apply(&fib, vec![route(prefix, Some(2)), Change::RemoveGroup(GroupId(1)), again, route(prefix, Some(1))]);
+        assert_eq!((fate("16.0.0.1"), fib.status().last_error), ("10.0.1.2".into(), None));
+    });
+}
+
+#[test]
 fn the_hash_seed_is_set_and_restored() {
     isolated(|| {
         if !std::path::Path::new("/proc/sys/net/ipv4/fib_multipath_hash_seed").exists() {
