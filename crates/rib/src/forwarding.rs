@@ -9,7 +9,7 @@ use crate::bitmap::Bitmap;
 use crate::decision::{self, Step};
 use crate::next_hops::{Hop, HopId};
 use crate::prefixes::PrefixId;
-use crate::protection::{Protection, Serial};
+use crate::protection::{Detours, Protection, Serial};
 use crate::rib::Store;
 use crate::routes::{Route, Standing};
 use crate::slab::Slab;
@@ -61,6 +61,7 @@ pub(crate) struct Forwarding {
     cursor: u32,
     /// What goes out before any page.
     pub(crate) news: Vec<ForwardingChange>,
+    pub(crate) detours: Detours,
 }
 
 impl Forwarding {
@@ -77,6 +78,7 @@ impl Forwarding {
         let has_leisure = pressing.is_none();
         let Some((page, prefixes)) = pressing.or_else(|| next(&mut table.unprotected)) else { return false };
         self.cursor = page + 1;
+        let mut detoured = HashMap::default();
         for prefix in prefixes.ids(page).map(PrefixId) {
             table.expose(store, prefix);
             let (members, old) = (next_hops(store, table, prefix), table.entries[prefix.0 as usize].installed);
@@ -85,6 +87,13 @@ impl Forwarding {
                 && installed.is_some_and(|set| set.members == members)
             {
                 later.insert(prefix.0);
+                continue;
+            }
+            if let Some((id, set)) = old.zip(installed)
+                && set.protection.backup.is_some_and(|backup| members[..] == [backup.hop])
+                && *detoured.entry(id).or_insert_with(|| self.detours.admits(id, set, store))
+            {
+                self.detours.prefixes[table.index].insert(prefix.0);
                 continue;
             }
             let key = HopSet { family: table.family, protection: table.protection(store, prefix, &members), members };
@@ -118,6 +127,7 @@ impl Forwarding {
             let (key, _) = self.sets.remove(id.slot());
             key.hops().for_each(|hop| store.routes.next_hops.release(hop));
             self.ids.remove(&key);
+            self.detours.forget(id);
             changes.push(ForwardingChange::DropHopSet(id));
         }
     }

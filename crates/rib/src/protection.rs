@@ -6,13 +6,17 @@
 //! A *hidden* source has failed, but its paths stay in the decision, so that no neighbor hears of it, while packets
 //! take the backups. That is safe only where the backup cannot send them back: it leaves by another external link, or
 //! through a tunnel whose far end forwards by its own external links. A best path without such a backup is withdrawn.
+//!
+//! When a tunnelled backup becomes the best path, the other border may still be sending that prefix to us. So it stays
+//! in the tunnel, as a *detour*, until the caller thinks that the others have converged.
 
 use bgp_wire::{AttributeCode, Family};
+use foldhash::HashSet;
 use smallvec::SmallVec;
 
 use crate::bitmap::Bitmap;
 use crate::decision::{self, Candidate};
-use crate::forwarding::{self, ForwardingChange, Members};
+use crate::forwarding::{self, ForwardingChange, HopSet, HopSetId, Members};
 use crate::next_hops::HopId;
 use crate::paths::PathId;
 use crate::prefixes::PrefixId;
@@ -53,6 +57,39 @@ impl Protection<HopId> {
             Some(Backup { hop: store.routes.next_hops.hop(hop)?, session, tunnelled })
         });
         Protection { sessions: self.sessions.clone(), backup }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Detours {
+    /// By table.
+    pub(crate) prefixes: [Bitmap; FAMILIES.len()],
+    open: HashSet<HopSetId>,
+    /// The sets whose detour has ended.
+    closed: HashSet<HopSetId>,
+    grown: bool,
+}
+
+impl Detours {
+    /// Whether a set's routes may stay on it: the kernel has moved all its packets into a tunnel.
+    pub(crate) fn admits(&mut self, id: HopSetId, set: &HopSet, store: &Store) -> bool {
+        let is_lost = |serial| store.sources.iter().all(|(_, state)| state.serial != serial || state.gone);
+        let has_failed = |(hop, session): (&HopId, &Option<Serial>)| {
+            store.routes.next_hops.metric(*hop).is_none() || session.is_some_and(is_lost)
+        };
+        let backup = set.protection.backup.filter(|it| it.tunnelled.is_some() && !it.session.is_some_and(is_lost));
+        let admitted =
+            backup.and_then(|it| store.routes.next_hops.hop(it.hop)).is_some_and(|hop| store.tunnelled.contains(&hop))
+                && set.members.iter().zip(&set.protection.sessions).all(has_failed)
+                && !self.closed.contains(&id);
+        self.grown |= admitted;
+        self.open.extend(admitted.then_some(id));
+        admitted
+    }
+
+    pub(crate) fn forget(&mut self, id: HopSetId) {
+        self.open.remove(&id);
+        self.closed.remove(&id);
     }
 }
 
@@ -150,6 +187,21 @@ impl Rib {
     /// Sets the next hops that a backup reaches through a tunnel.
     pub fn set_tunnelled(&mut self, hops: impl Iterator<Item = Hop>) {
         self.store.tunnelled = hops.collect();
+    }
+
+    /// Whether more prefixes have stayed in a tunnel since the last call.
+    pub fn take_detoured(&mut self) -> bool {
+        std::mem::take(&mut self.forwarding.detours.grown)
+    }
+
+    /// Gives the prefixes that have stayed in a tunnel their ordinary next hops.
+    pub fn end_detours(&mut self) {
+        let Detours { prefixes, open, closed, .. } = &mut self.forwarding.detours;
+        closed.extend(open.drain());
+        for (table, prefixes) in self.tables.iter_mut().zip(prefixes) {
+            let Some(unforwarded) = &mut table.unforwarded else { continue };
+            prefixes.drain().for_each(|(number, page)| unforwarded.merge(number, &page));
+        }
     }
 
     pub fn serial(&self, id: SourceId) -> Serial {

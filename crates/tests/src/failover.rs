@@ -131,7 +131,7 @@ impl Setup<'_> {
                     bgp += &format!(" neighbor {address} route-map nothing out\n");
                 }
                 bgp += &if_bfd(" neighbor 10.0.1.2 bfd\n neighbor 10.0.1.2 bfd profile weir\n".into());
-                Frr.with_bfd(&(bgp + "route-map nothing deny 1\n"), interval)
+                Frr.with_bfd(&(bgp + "route-map nothing deny 1\n"), interval).after_links()
             }
         }
     }

@@ -49,6 +49,13 @@ impl NodeSpec {
         self
     }
 
+    /// Holds the daemon back until the node's addresses can be used, for one that looks for them only once.
+    pub fn after_links(mut self) -> Self {
+        let wait = "until [ -e /run/linked ] && ! ip address show tentative | grep -q .; do sleep 0.05; done";
+        self.cmd = self.cmd.map(|daemon| format!("sh -c '{wait}; exec \"$@\"' sh {daemon}"));
+        self.exec("touch /run/linked")
+    }
+
     /// Adds a file under `/etc`, `/run` or `/var/lib`.
     pub fn file(mut self, path: &str, content: impl Into<Vec<u8>>) -> Self {
         self.files.insert(path.into(), content.into());

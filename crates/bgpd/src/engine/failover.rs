@@ -2,6 +2,7 @@
 //! neighbor's session on the other.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use bgp_wire::ErrorKind;
 use fib_sync::{Change, Fuse};
@@ -14,6 +15,9 @@ use crate::api::model;
 use crate::config::NeighborKey;
 use crate::net::bfd::{Bfd, Watch};
 
+/// How long other borders are given to converge, from the last prefix that we moved to a tunnelled backup for good.
+const DETOUR: Duration = Duration::from_secs(60);
+
 /// A BFD session begins with its neighbor's first BGP session, which tells the addresses, and outlives it.
 #[derive(Default)]
 pub(super) struct Detection {
@@ -21,12 +25,13 @@ pub(super) struct Detection {
     bfd: Option<Bfd>,
     /// Each with the source whose fuse its alarm blows.
     watches: BTreeMap<NeighborKey, (Watch, Serial)>,
+    detours_end: Option<Instant>,
 }
 
 impl Detection {
     pub(super) fn describe(&self, key: &NeighborKey, config: crate::config::Bfd) -> model::Bfd {
         let status = self.bfd.as_ref().and_then(|bfd| bfd.status(key));
-        let milliseconds = |time: std::time::Duration| time.as_micros() as f64 / 1000.0;
+        let milliseconds = |time: Duration| time.as_micros() as f64 / 1000.0;
         model::Bfd {
             state: status.as_ref().map_or(bgp_wire::bfd::State::Down, |it| it.state).to_string(),
             multihop: config.multihop,
@@ -39,9 +44,14 @@ impl Detection {
 }
 
 impl Engine {
-    /// Brings the BFD sessions in line with the neighbors.
+    /// Brings the BFD sessions in line with the neighbors, and ends detours that have had their time.
     pub(super) fn watch_neighbors(&mut self) {
-        let Detection { bfd, watches } = &mut self.detection;
+        if self.rib.take_detoured() {
+            self.detection.detours_end = Some(Instant::now() + DETOUR);
+        } else if self.detection.detours_end.take_if(|end| *end <= Instant::now()).is_some() {
+            self.rib.end_detours();
+        }
+        let Detection { bfd, watches, .. } = &mut self.detection;
         let wanted = self.neighbors.all.iter().filter_map(|(key, neighbor)| {
             let config = neighbor.config.bfd.filter(|_| neighbor.config.enabled)?;
             let watch = match &neighbor.up {

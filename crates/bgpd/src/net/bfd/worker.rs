@@ -115,9 +115,12 @@ impl Watched {
         }
     }
 
+    /// Says so as often as it would have had to be silent to fail.
     fn switch_off(&mut self) {
-        self.session.switch_off();
-        self.transmit(Instant::now());
+        for _ in 0..self.watch.config.timers.multiplier.get() {
+            self.session.switch_off();
+            self.transmit(Instant::now());
+        }
     }
 
     fn status(&self) -> Status {

@@ -74,6 +74,10 @@ fn address(n: u32, prefixes: u32) -> Ipv4Addr {
     Ipv4Addr::from_bits((11 << 24) + (block << 8) + 1)
 }
 
+fn watched(prefixes: u32) -> Vec<Ipv4Addr> {
+    (0..WATCHED).map(|n| address(n * ((prefixes - 1) / (WATCHED - 1)), prefixes)).collect()
+}
+
 fn feed(provider: Provider, prefixes: u32) -> Vec<u8> {
     let all: Vec<Nlri> =
         (0..prefixes).map(|n| (Ipv4Net::new_assert(address(n, prefixes), 24).trunc().into(), None)).collect();
@@ -92,10 +96,9 @@ fn settle(testbed: &Testbed, prefixes: u32) -> Result<Instant> {
             thread::sleep(WINDOW);
             let (since, before) = std::mem::replace(&mut last, (Instant::now(), busy()?));
             if last.1 - before <= WINDOW / 10 {
-                let tries = testbed.lab["border"].run("grep Prefixes: /proc/net/fib_triestat")?;
-                let held =
-                    tries.split_whitespace().filter_map(|word| word.parse::<u32>().ok()).max().context("no table")?;
-                ensure!(held >= prefixes, "the kernel has {held} prefixes");
+                for to in watched(prefixes) {
+                    testbed.lab["border"].run(&format!("ip route get {to}"))?;
+                }
                 return Ok(since);
             }
         }
@@ -106,6 +109,8 @@ fn settle(testbed: &Testbed, prefixes: u32) -> Result<Instant> {
 fn measure(setup: Setup<'_>, prefixes: u32) -> Result<[Duration; 3]> {
     let testbed = Testbed::up(setup)?;
     let peers = [testbed.connect(Provider::Primary)?, testbed.connect(Provider::Backup)?];
+    // On a machine of its own, the primary's BFD would not wait behind the border's work. This needs privileges.
+    let _ = testbed.lab["primary"].run("sh -c 'chrt --all-tasks --rr --pid 1 $(pidof bird)'");
     // Weir's BFD has to live through both loads. The others' is spared them.
     if setup.border == Daemon::Weir {
         testbed.start_bfd()?;
@@ -117,7 +122,17 @@ fn measure(setup: Setup<'_>, prefixes: u32) -> Result<[Duration; 3]> {
     };
     let (first, second) = (load(0)?, load(1)?);
     testbed.start_bfd()?;
-    let watched: Vec<_> = (0..WATCHED).map(|n| address(n * ((prefixes - 1) / (WATCHED - 1)), prefixes)).collect();
+    let watched = watched(prefixes);
+    ensure!(
+        peers[0].heard().end.is_none(),
+        "the primary's session fell during the load:\n{}",
+        testbed.lab["border"].log()
+    );
     watched.iter().try_for_each(|to| testbed.delivers(*to, Provider::Primary))?;
-    Ok([first, second, stream::longest_loss(&testbed, &watched, || settle(&testbed, prefixes).map(drop))?])
+    let loss = stream::longest_loss(&testbed, &watched, || settle(&testbed, prefixes).map(drop))?;
+    // Only now, since counting holds a processor for longer than BFD waits.
+    let tries = testbed.lab["border"].run("grep Prefixes: /proc/net/fib_triestat")?;
+    let held = tries.split_whitespace().filter_map(|word| word.parse::<u32>().ok()).max().context("no table")?;
+    ensure!(held >= prefixes, "the kernel has only {held} prefixes");
+    Ok([first, second, loss])
 }

@@ -1,0 +1,117 @@
+//! BFD with BIRD, with FRR, and with packets written by hand.
+
+use std::net::UdpSocket;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+use socket2::Type;
+use weir_lab::router::{Bird, Frr, Router, Weir};
+use weir_lab::{Lab, NodeSpec, Topology};
+
+use crate::star::{Star, config, ebgp, same};
+
+/// Single-hop on link 1 and multihop on link 2, in both families.
+const ADDRESSES: [(&str, &str, bool); 4] = [
+    ("10.0.1.1", "10.0.1.2", false),
+    ("2001:db8:1::1", "2001:db8:1::2", false),
+    ("10.0.2.1", "10.0.2.2", true),
+    ("2001:db8:2::1", "2001:db8:2::2", true),
+];
+
+fn weir(bfd: &str) -> String {
+    let neighbor = |(_, theirs, multihop)| {
+        format!(
+            "[[neighbor]]\naddress = '{theirs}'\nasn = 64601\nconnect-retry = '200ms'\nmultihop = {multihop}\nbfd = {bfd}\n"
+        )
+    };
+    config(&[&ADDRESSES.map(neighbor).concat()])
+}
+
+/// `up` counts the sessions that the other daemon calls up.
+fn interoperate(other: NodeSpec, up: impl Fn(&Lab) -> Result<usize>) -> Result<()> {
+    let nodes = Topology::new("bfd")
+        .node("weir", Weir.spec(&weir("{ interval = '400ms' }")))
+        .node("other", other.after_links());
+    let lab = Lab::up(nodes.link(1, "weir", "other").link(2, "weir", "other"))?;
+    let all = |what, check: &dyn Fn(serde_json::Value) -> Result<()>| {
+        lab.wait(what, || ADDRESSES.iter().try_for_each(|(_, theirs, _)| check(Weir.neighbor(&lab["weir"], theirs)?)))
+    };
+    let detects_in = |time: f64| {
+        all("BFD to be up", &|it| {
+            same((&it["bfd"]["state"], &it["bfd"]["detection_time_milliseconds"]), (&json!("up"), &json!(time)))
+        })?;
+        lab.wait("the other end", || same(up(&lab)?, ADDRESSES.len()))
+    };
+    detects_in(1200.0)?;
+    Weir.reload(&lab["weir"], &weir("{ interval = '500ms' }"))?;
+    detects_in(1500.0)?;
+
+    ensure!(!lab["weir"].log().contains("session down"), "{}", lab["weir"].log());
+
+    // TCP still passes, so only BFD can end the sessions.
+    lab["weir"]
+        .run("nft 'table inet cut { chain in { type filter hook input priority 0; meta l4proto udp drop; }; }'")?;
+    all("the failure", &|it| {
+        ensure!(it["bfd"]["failures"] == 1 && it["last_error"].to_string().contains("BFD down"), "{it}");
+        Ok(())
+    })
+}
+
+#[test]
+fn with_bird() -> Result<()> {
+    let session = |(weir, own, multihop): (&str, &str, bool)| {
+        let (distance, family) = (if multihop { "multihop" } else { "direct" }, if own.contains(':') { 6 } else { 4 });
+        format!(
+            "protocol bgp {{ local {own} as 64601; neighbor {weir} as 64512; {distance}; passive; bfd; \
+             ipv{family} {{ import none; export none; }}; }}\n"
+        )
+    };
+    let head = "router id 10.0.1.2;\nlog stderr all;\nprotocol device {}\n\
+                protocol bfd { interface \"*\" { interval 300 ms; multiplier 3; }; multihop { interval 300 ms; multiplier 3; }; }\n";
+    let bird = Bird.spec(&(head.to_owned() + &ADDRESSES.map(session).concat()));
+    interoperate(bird, |lab| Ok(lab["other"].run("birdc show bfd sessions")?.matches(" Up ").count()))
+}
+
+#[test]
+fn with_frr() -> Result<()> {
+    let session = |(weir, own, multihop): (&str, &str, bool)| {
+        let keys = ["remote-as 64512".into(), "passive".into(), format!("update-source {own}"), "bfd".into()];
+        let keys = keys.into_iter().chain(multihop.then(|| "ebgp-multihop".into()));
+        let lines: String = keys.map(|key: String| format!(" neighbor {weir} {key}\n")).collect();
+        format!("{lines} address-family ipv6 unicast\n  neighbor {weir} activate\n exit-address-family\n")
+    };
+    let frr =
+        Frr.with_bfd(&format!("router bgp 64601\n bgp router-id 10.0.1.2\n{}", ADDRESSES.map(session).concat()), 300);
+    interoperate(frr, |lab| Ok(lab["other"].run("vtysh -d bfdd -c 'show bfd peers'")?.matches("Status: up").count()))
+}
+
+#[test]
+fn a_packet_that_has_been_forwarded_is_ignored_and_switching_off_is_announced() -> Result<()> {
+    let star = Star::up(1, &[&ebgp(1, "bfd = true")])?;
+    let socket = UdpSocket::from(star["peers"].socket(Type::DGRAM, "10.0.1.2:3784".parse()?)?);
+    socket.set_nonblocking(true)?;
+    let _peer = star.externals::<1>()?;
+    let hear = |state: u8| {
+        star.wait("Weir's packet", || {
+            let mut packet = [0; 24];
+            let (_, from) = socket.recv_from(&mut packet)?;
+            ensure!(packet[1] >> 6 == state && from.port() >= 49152, "{packet:?} from {from}");
+            Ok(packet)
+        })
+    };
+    let say = |state: u8, own: u8, theirs: &[u8], ttl| -> Result<()> {
+        socket.set_ttl(ttl)?;
+        let intervals = [60_000_000u32, 1000, 0].map(u32::to_be_bytes).concat();
+        socket.send_to(&[&[0x20, state << 6, 3, 24, 0, 0, 0, own], theirs, &intervals].concat(), "10.0.1.1:3784")?;
+        Ok(())
+    };
+    // Had it taken the first, it would be up, and then never in the state Init with the second.
+    let first = hear(1)?;
+    say(2, 7, &first[4..8], 254)?;
+    say(1, 8, &[0; 4], 255)?;
+    same(hear(2)?[11], 8)?;
+    star.wait("its state", || same(&star.neighbor(1)?["bfd"]["state"], "init"))?;
+    same(&star.neighbor(1)?["bfd"]["failures"], 0)?;
+    star.reload(&[&ebgp(1, "")])?;
+    hear(0).map(drop)
+}
