@@ -94,7 +94,8 @@ fn take_priority() {
     // SAFETY: the structure is plain numbers, for which zeros are valid, and the kernel only reads it. Without
     // CAP_SYS_NICE the call fails, and the thread runs as others do.
     unsafe {
-        let parameters = libc::sched_param { sched_priority: 1, ..std::mem::zeroed() };
+        let mut parameters: libc::sched_param = std::mem::zeroed();
+        parameters.sched_priority = 1;
         libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_RR, &parameters);
     }
 }
