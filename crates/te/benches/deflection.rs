@@ -1,5 +1,6 @@
 //! Deflection on an AS graph: `cargo bench -p te --bench deflection -- [KEY=VALUE]...`, with the keys `graph` (a file
-//! of CAIDA's AS relationships; without it one is generated), `ases`, `flows`, `flows-per-second` and `seed`.
+//! of CAIDA's AS relationships; without it one is generated), `ases`, `flows`, `seed`, and `flows-per-second`,
+//! which takes a list with commas.
 
 #[path = "../tests/te/as_graph.rs"]
 mod as_graph;
@@ -18,19 +19,20 @@ fn main() -> ExitCode {
 }
 
 fn simulate() -> Result<(), Box<dyn Error>> {
-    let mut numbers = HashMap::from([("ases", 10_000), ("flows", 3000), ("flows-per-second", 300), ("seed", 1)]);
-    let mut file = None;
+    let mut numbers = HashMap::from([("ases", 10_000), ("flows", 3000), ("seed", 1)]);
+    let (mut file, mut rates) = (None, vec![300, 1000, 3000]);
+    let positive =
+        |text: &str| text.parse().ok().filter(|&n: &usize| n > 0).ok_or(format!("{text:?} is no number above 0"));
     for argument in std::env::args().skip(1).filter(|argument| argument != "--bench") {
         let (key, value) = argument.split_once('=').unwrap_or_default();
         match numbers.get_mut(key) {
-            Some(number) => {
-                *number = value.parse().ok().filter(|&n| n > 0).ok_or(format!("{key} needs a number above 0"))?
-            }
+            Some(number) => *number = positive(value)?,
+            None if key == "flows-per-second" => rates = value.split(',').map(positive).collect::<Result<_, _>>()?,
             None if key == "graph" => file = Some(value.to_owned()),
             None => return Err(format!("{argument}: use graph=, ases=, flows=, flows-per-second= or seed=").into()),
         }
     }
-    let (seed, flows, rate) = (numbers["seed"] as u64, numbers["flows"], numbers["flows-per-second"]);
+    let (seed, flows) = (numbers["seed"] as u64, numbers["flows"]);
     let graph = match &file {
         Some(file) => AsGraph::read(file.as_ref()),
         None => AsGraph::generate(seed, numbers["ases"]),
@@ -38,17 +40,20 @@ fn simulate() -> Result<(), Box<dyn Error>> {
     if graph.len() < 100 {
         return Err("the graph needs at least 100 ASes".into());
     }
-    println!("{} ASes, {flows} flows of 1 MB at {rate} a second, links of 10 Mbit/s\n", graph.len());
-    let workload = Workload::new(&graph, flows, rate as f64, seed);
-    println!(
-        "{:<28}{:>14}{:>12}{:>18}{:>14}",
-        "Deployment", "Above 5 Mbps", "Mean", "Two changes or less", "Looped flows"
-    );
-    for (deployment, rule) in [(0.0, Rule::Kept), (0.5, Rule::Kept), (1.0, Rule::Kept), (1.0, Rule::Broken)] {
-        let outcome = workload.run(deployment, rule);
-        let name = format!("{}%{}", deployment * 100.0, if rule == Rule::Kept { "" } else { ", not valley-free" });
-        let (above, steady) = (outcome.above_half_capacity * 100.0, outcome.at_most_two_changes * 100.0);
-        println!("{name:<28}{above:>13.1}%{:>12}{steady:>17.1}%{:>14}", outcome.mean, outcome.looped_flows);
+    println!("{} ASes, {flows} flows of 1 MB, links of 10 Mbit/s", graph.len());
+    let workload = Workload::new(&graph, flows, seed);
+    for rate in rates {
+        println!(
+            "\n{:<24}  Above 5 Mbit/s        Mean  At most two changes  Looped flows",
+            format!("{rate} flows a second")
+        );
+        for (deployment, rule) in [(0.0, Rule::Kept), (0.5, Rule::Kept), (1.0, Rule::Kept), (1.0, Rule::Broken)] {
+            let outcome = workload.run(rate as f64, deployment, rule);
+            let name =
+                format!("{}% {}", deployment * 100.0, if rule == Rule::Kept { "deployed" } else { "with valleys" });
+            let (above, steady) = (outcome.above_half_capacity * 100.0, outcome.at_most_two_changes * 100.0);
+            println!("{name:<24}{above:>15.1}%{:>12}{steady:>20.1}%{:>14}", outcome.mean, outcome.looped_flows);
+        }
     }
     Ok(())
 }

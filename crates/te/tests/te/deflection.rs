@@ -300,10 +300,10 @@ fn the_number_of_prefixes_is_bounded_and_a_reload_keeps_what_it_can() {
 
 #[test]
 fn on_an_as_graph_deflection_helps_and_loops_only_without_the_valley_free_rule() {
-    let workload = Workload::new(&AsGraph::generate(1, 600), 400, 100.0, 1);
-    let [none, half, all] = [0.0, 0.5, 1.0].map(|deployment| workload.run(deployment, Rule::Kept));
+    let workload = Workload::new(&AsGraph::generate(1, 600), 400, 1);
+    let [none, half, all] = [0.0, 0.5, 1.0].map(|deployment| workload.run(150.0, deployment, Rule::Kept));
     assert_eq!([none.looped_flows, half.looped_flows, all.looped_flows], [0; 3]);
     assert!(none.mean < half.mean && half.mean < all.mean, "{none:?} {half:?} {all:?}");
     assert!(none.above_half_capacity < all.above_half_capacity && all.at_most_two_changes > 0.5, "{all:?}");
-    assert!(workload.run(1.0, Rule::Broken).looped_flows > 0);
+    assert!(workload.run(150.0, 1.0, Rule::Broken).looped_flows > 0);
 }

@@ -37,7 +37,7 @@ struct Entry {
 
 /// Flows, and the routes of every AS that they can come to.
 pub(crate) struct Workload {
-    /// Start in seconds, source and destination.
+    /// Start if one flow came a second, source and destination.
     flows: Vec<(f64, As, As)>,
     /// By AS and destination.
     entries: BTreeMap<(As, As), Entry>,
@@ -54,30 +54,34 @@ pub(crate) struct Outcome {
     pub(crate) looped_flows: usize,
 }
 
-/// Draws the i-th of `ranked` with a probability proportional to 1/i.
-fn zipf(ranked: Vec<As>) -> impl Fn(&mut fastrand::Rng) -> As {
-    let sums = (1..=ranked.len()).scan(0.0, |sum, rank| {
-        *sum += 1.0 / rank as f64;
-        Some(*sum)
+/// Draws ASes in proportion to their weights.
+fn lottery(weighted: impl Iterator<Item = (As, f64)>) -> impl Fn(&mut fastrand::Rng) -> As {
+    let sums = weighted.scan(0.0, |sum, (node, weight)| {
+        *sum += weight;
+        Some((node, *sum))
     });
-    let sums: Vec<f64> = sums.collect();
+    let sums: Vec<(As, f64)> = sums.collect();
     move |rng| {
-        let drawn = rng.f64() * sums[sums.len() - 1];
-        ranked[sums.partition_point(|&sum| sum < drawn)]
+        let drawn = rng.f64() * sums[sums.len() - 1].1;
+        sums[sums.partition_point(|&(_, sum)| sum < drawn)].0
     }
 }
 
 impl Workload {
-    /// Content comes from the ASes with most providers and peers, and goes to stubs, which are ranked likewise.
-    pub(crate) fn new(graph: &AsGraph, flows: usize, per_second: f64, seed: u64) -> Self {
+    /// Content comes from the ASes with most providers and peers, the i-th sending in proportion to 1/i. It goes to the
+    /// other stubs, each taking in proportion to its providers and peers.
+    pub(crate) fn new(graph: &AsGraph, flows: usize, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
+        let degree = |node: As| graph.providers[node].len() + graph.peers[node].len();
         let mut ranked: Vec<As> = (0..graph.len()).collect();
-        ranked.sort_by_key(|&node| std::cmp::Reverse(graph.providers[node].len() + graph.peers[node].len()));
-        let stubs = ranked.split_off(GENERATORS.min(graph.len() / 10)).into_iter();
-        let (source, sink) = (zipf(ranked), zipf(stubs.filter(|&node| graph.customers[node].is_empty()).collect()));
+        ranked.sort_by_key(|&node| std::cmp::Reverse(degree(node)));
+        let (generators, others) = ranked.split_at(GENERATORS.min(graph.len() / 10));
+        let source = lottery(generators.iter().zip(1..).map(|(&node, rank)| (node, 1.0 / f64::from(rank))));
+        let stubs = others.iter().filter(|&&node| graph.customers[node].is_empty());
+        let sink = lottery(stubs.map(|&node| (node, degree(node) as f64)));
         let mut time = 0.0;
         let flows = (0..flows).map(|_| {
-            time -= (1.0 - rng.f64()).ln() / per_second;
+            time -= (1.0 - rng.f64()).ln();
             (time, source(&mut rng), sink(&mut rng))
         });
         let mut flows: Vec<_> = flows.collect();
@@ -90,7 +94,7 @@ impl Workload {
         Self { flows, entries, eagerness: (0..graph.len()).map(|_| rng.f64()).collect() }
     }
 
-    pub(crate) fn run(&self, deployment: f64, rule: Rule) -> Outcome {
+    pub(crate) fn run(&self, per_second: f64, deployment: f64, rule: Rule) -> Outcome {
         let mut nodes: Vec<As> = self.entries.keys().map(|&(node, _)| node).collect();
         nodes.dedup();
         nodes.retain(|&node| self.eagerness[node] < deployment);
@@ -99,7 +103,9 @@ impl Workload {
         let (mut waiting, start) = (self.flows.iter().enumerate().peekable(), Instant::now());
         let (mut active, mut done, mut elapsed) = (Vec::<Flow>::new(), Vec::new(), Duration::ZERO);
         while waiting.peek().is_some() || !active.is_empty() {
-            while let Some((id, &(_, from, to))) = waiting.next_if(|(_, flow)| flow.0 <= elapsed.as_secs_f64()) {
+            while let Some((id, &(_, from, to))) =
+                waiting.next_if(|(_, flow)| flow.0 <= elapsed.as_secs_f64() * per_second)
+            {
                 active.push(Flow { id: id as u32, from, to, left: FLOW_BITS, ..Flow::default() });
             }
             active.iter_mut().for_each(|flow| self.walk(flow, &routers));
