@@ -144,6 +144,7 @@ fn bad_input_is_named_with_its_place_and_cause() {
         ("traffic", "time,prefix,bytes\n1,10.0.0.0/24,1,234", "line 2: it has more than 3 fields"),
         ("traffic", "time;prefix;bytes\n1;10.0.0.0/24;1.234", "a decimal mark or a thousands separator"),
         ("traffic", "time,prefix,bytes\n01/02/2024,10.0.0.0/24,5", "the day or the month first"),
+        ("traffic", "time,prefix,bytes\n# a note\n#N/A,10.0.0.0/24,5", "line 3: time \"#N/A\" is neither"),
         ("traffic", "time,prefix,bytes\n1,10.0.0.0/33,5", "prefix \"10.0.0.0/33\" is not a prefix"),
         ("traffic", "time,prefix,bytes\n1,11.0.0.0/8,5", "no traffic in traffic has a route over a link"),
         (

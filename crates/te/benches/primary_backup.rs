@@ -102,11 +102,11 @@ fn story(seed: u64, count: u8) -> Vec<Scenario> {
                 _ => {}
             }
         }
-        let trend = [1.0, 1.0, 1.02, 1.0 / 1.02][rng.usize(..4)];
-        for step in 0..6 {
+        let trend = [1.0, 1.0, 1.04, 1.0 / 1.04][rng.usize(..4)];
+        for step in 0..3 {
             base.rates[0].iter_mut().for_each(|rate| *rate *= trend * (0.98 + 0.04 * rng.f64()));
             let mut interval = base.clone();
-            if let Some(failed) = lasting_failure.filter(|_| (2..4).contains(&step)) {
+            if let Some(failed) = lasting_failure.filter(|_| step == 1) {
                 for paths in &mut interval.paths {
                     let order = [paths.best].into_iter().chain(paths.next).chain((0..count).map(LinkId));
                     let left = order.filter(|&link| link != failed && paths.eligible.contains(link));
@@ -142,12 +142,12 @@ fn live(story: &[Scenario], count: u8, settings: &Settings) -> (Vec<f64>, f64, u
 }
 
 fn events() {
-    println!("Sixty intervals of events; medians of {SEEDS} seeds. Load is the worst failure's, after each decision.");
+    println!("Thirty intervals of events; medians of {SEEDS} seeds. Load is the worst failure's, after each decision.");
     for count in [5, 20] {
         println!("{:<38} peak load  mean load  disturbed  changes", format!("{count} links"));
         let stories: Vec<_> = (0..SEEDS).map(|seed| story(seed, count)).collect();
         let capped = ("Weir, max-disturbed = 0.02", tuned(Planner::Joint, |settings| settings.max_disturbed = 0.02));
-        for (name, settings) in strategies().into_iter().chain([capped]) {
+        for (name, settings) in strategies().into_iter().take(4).chain([capped]) {
             let figures = |story: &Vec<Scenario>| {
                 let (loads, disturbed, updates) = live(story, count, &settings);
                 let mean = loads.iter().sum::<f64>() / loads.len() as f64;

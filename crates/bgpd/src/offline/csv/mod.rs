@@ -85,7 +85,11 @@ fn is_named(field: &str, name: &str) -> bool {
 /// Whether a row is blank, a comment, or the fence round a pasted table.
 fn is_empty(record: &StringRecord) -> bool {
     let first = record.get(0).map_or("", clean);
-    first.starts_with('#') || first.starts_with("```") || record.iter().all(|field| clean(field).is_empty())
+    // A spreadsheet's #N/A, #REF! or ##### stands for a value that was lost, and is no comment.
+    let lost = first.len() > 1
+        && record.len() > 1
+        && first.chars().all(|c| matches!(c, '#' | 'A'..='Z' | '/' | '0' | '!' | '?'));
+    (first.starts_with('#') && !lost) || first.starts_with("```") || record.iter().all(|field| clean(field).is_empty())
 }
 
 impl<'a> Sheet<'a> {

@@ -6,6 +6,7 @@
 
 mod draft;
 mod joint;
+mod round;
 mod sequential;
 mod watch;
 
