@@ -122,7 +122,7 @@ fn cost(traces: &Traces) {
 
 fn billing(traces: &Traces) {
     println!("The bill over the hindsight bound. Each link can carry 0.6 of the peak.");
-    println!("{:<14} {:<32} {:>6} {:>8} {:>8}", "trace", "links", "BGP", "balance", "billing");
+    println!("{:<14} {:<32} {:>6} {:>8} {:>8} {:>8}", "trace", "links", "BGP", "balance", "billing", "both");
     let month = [("Weibull month", Scenario::weibull(101, 1000, 31 * 144, CALM))];
     let tariffs = [("one price", [1.0; 3], 0.0), ("three prices, commits of a tenth", PRICES, 0.1)];
     for (name, scenario) in traces.iter().chain(&month) {
@@ -131,11 +131,14 @@ fn billing(traces: &Traces) {
             let plain = links(&prices.map(|price| (capacity, price)));
             let committed = plain.iter().map(|link| Link { commit: Bps(capacity * commit), ..link.clone() });
             let links = Links::new(committed.collect()).expect("the commits are below the capacities");
-            let [balance, billing] =
-                [Objective::Balance, Objective::Billing].map(|o| scenario.replay(&links, &pursuing(o)).summary);
-            let [bgp, balance, billing] =
-                [billing.bgp.bill, balance.weir.bill, billing.weir.bill].map(|bill| bill / billing.bill_bound);
-            println!("{name:<14} {tariff:<32} {bgp:>6.3} {balance:>8.3} {billing:>8.3}");
+            let both = [Objective::Balance, Objective::Billing];
+            let [balance, billing, both] = [&both[..1], &both[1..], &both].map(|objectives| {
+                scenario.replay(&links, &Settings { objectives: objectives.into(), ..Settings::default() }).summary
+            });
+            let [bgp, balance, billing, both] =
+                [billing.bgp.bill, balance.weir.bill, billing.weir.bill, both.weir.bill]
+                    .map(|bill| bill / billing.bill_bound);
+            println!("{name:<14} {tariff:<32} {bgp:>6.3} {balance:>8.3} {billing:>8.3} {both:>8.3}");
         }
     }
 }

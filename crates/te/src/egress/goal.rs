@@ -1,8 +1,9 @@
 //! Scores a distribution of traffic over the links.
 //!
 //! Each objective becomes a *regret*: roughly, the share of all traffic that is in the wrong place. That common unit
-//! lets several objectives meet halfway, as the length of the vector of regrets, and lets one toll per update serve
-//! them all. Overload weighs so much more than any regret that it is removed first.
+//! lets balance and cost meet halfway, as the length of the vector of the two, and lets one toll per update serve all.
+//! Billing does not compromise: a percentile that has been given up stays up for the month, so the others get only the
+//! room below its levels. Overload weighs so much more than any regret that it is removed first.
 //!
 //! Scores are convex in the amount moved between two links, so the best amount can be found by bisection. They are
 //! sums of a term for each link, but for one maximum, so the effect of a move is known in constant time.
@@ -12,6 +13,8 @@ use crate::{Bps, LinkId, Links};
 
 /// What a unit of overload weighs against a unit of regret.
 const OVERLOAD_WEIGHT: f64 = 1000.0;
+/// What the billing regret weighs when it is not the only one.
+const BILLING_WEIGHT: f64 = 4.0;
 /// An imbalance this close to 1 is never worth an update.
 const LEAST_IMBALANCE: f64 = 0.001;
 /// An imbalance within this many mean errors of prediction from 1 is noise. Mending it would gain about the square of
@@ -143,11 +146,13 @@ impl Goal {
         let balance = 1.0 / ((1.0 + spread_weight) * links.len() as f64);
         let skew = tracks.iter().map(|track| track.skew).sum::<f64>() / total.0;
         let noise = if paper { 0.0 } else { LEAST_IMBALANCE.max(NOISE_BAND * skew) };
+        let alone = !settings.wants(Objective::Balance) && !settings.wants(Objective::Cost);
+        let billing_weight = if alone { 1.0 } else { BILLING_WEIGHT };
         let wants = |objective| f64::from(settings.wants(objective));
         Self {
             least_cost: curves.iter().zip(&ideal).map(|(curve, load)| curve.premium * load.0 / total.0).sum(),
             curves,
-            scales: [balance * wants(Objective::Balance), wants(Objective::Cost), wants(Objective::Billing)],
+            scales: [balance * wants(Objective::Balance), wants(Objective::Cost), billing_weight * wants(Objective::Billing)],
             spread_weight,
             noise: noise * (1.0 + spread_weight) * balance,
         }
@@ -207,8 +212,8 @@ impl Goal {
     }
 }
 
-fn merit(overload: f64, regrets: [f64; 3]) -> f64 {
-    OVERLOAD_WEIGHT * overload + regrets.iter().map(|regret| regret * regret).sum::<f64>().sqrt()
+fn merit(overload: f64, [balance, cost, billing]: [f64; 3]) -> f64 {
+    OVERLOAD_WEIGHT * overload + (balance * balance + cost * cost).sqrt() + billing
 }
 
 impl Curve {
