@@ -94,6 +94,12 @@ impl Tunnel {
         Spec { driver: self.driver(carries), head_end: None }.name(protocol)
     }
 
+    /// The name of the device that packets of the outer family come out of, on the tail-end.
+    pub fn exit_device(&self, protocol: Protocol) -> String {
+        let driver = self.driver(Family::of(self.source));
+        Spec { driver, head_end: (driver != Driver::Vxlan).then_some(self.source) }.name(protocol)
+    }
+
     pub(crate) fn driver(&self, carries: Family) -> Driver {
         self.kind.driver(self.source, carries)
     }

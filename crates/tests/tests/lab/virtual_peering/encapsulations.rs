@@ -19,8 +19,8 @@ protocol direct { ipv4; ipv6; }
 protocol kernel { ipv4 { export where source = RTS_BGP; }; }
 protocol kernel { ipv6 { export where source = RTS_BGP; }; }
 template bgp all_of { local as 64500; passive; error wait time 1, 1; ipv4 { import all; export all; }; ipv6 { import all; export all; }; }
-protocol bgp source_as from all_of { neighbor 10.0.3.1 as 64601; ipv6 { next hop address 2001:db8:3::2; }; }
-protocol bgp requester from all_of { neighbor 10.0.1.2 as 64512; ipv6 { next hop address 2001:db8:1::1; }; }
+protocol bgp source_as from all_of { neighbor 10.0.3.1 as 64601; }
+protocol bgp requester from all_of { neighbor 10.0.1.2 as 64512; }
 "#;
 
 fn weir(asn: u32, network: u8, provider: &str, rest: &str) -> NodeSpec {
@@ -63,10 +63,12 @@ fn up_with(requester: &str, server: NodeSpec) -> Result<Lab> {
             .exec(format!("ip route add default via 2001:db8:{number}::1"))
     };
     let accepts = "[tunnels]\ntypes = [\"vxlan-gpe\"]\n[[te.virtual-peering.accept]]\nasn = 64512\ntail-ends = [\"10.0.0.0/22\", \"2001:db8:2::2\"]\n";
+    // BIRD looks for IPv6 next hops only once, when a session starts.
+    let transit = Bird.spec(TRANSIT).cmd("sh -c 'until [ -e /run/addressed ]; do sleep 0.1; done; exec bird -f'");
     let nodes = Topology::new("encapsulations")
         .node("host", host(NodeSpec::host(), 4))
         .node("source", weir(64601, 4, "10.0.3.2", accepts).exec("ip link set eth3 mtu 1500"))
-        .node("transit", Bird.spec(TRANSIT).exec("ip link set eth3 mtu 1500"))
+        .node("transit", transit.exec("ip link set eth3 mtu 1500").exec("touch /run/addressed"))
         .node("requester", weir(64512, 5, "10.0.1.1", requester))
         .node("server", host(server, 5));
     let outside = nodes.link(1, "transit", "requester").link(2, "transit", "requester").link(3, "source", "transit");
@@ -86,7 +88,6 @@ fn carries_everything(lab: &Lab, kind: &str) -> Result<()> {
         })?;
         for server in SERVERS {
             arrives(lab, &["host"], server, 2)?;
-            lab["host"].run("sh -c 'ip -4 route flush cache; ip -6 route flush cache'")?;
             transfer(lab, "host", server)?;
         }
         edit(&lab["requester"], &format!("p2 = \"{tail_end}\""), &format!("p2 = \"{next}\""))?;
@@ -95,7 +96,6 @@ fn carries_everything(lab: &Lab, kind: &str) -> Result<()> {
 }
 
 #[test]
-#[ignore = "probes are not yet answered on these devices"]
 fn ip_in_ip_and_gre_carry_full_size_tcp() -> Result<()> {
     if !kernel_with(TUNNEL_DRIVERS)? {
         return Ok(());

@@ -101,7 +101,13 @@ fn arrives(lab: &Lab, hosts: &[&str], server: &str, link: usize) -> Result<()> {
 
 /// Sends a file's worth over TCP, in segments as large as the host's own link takes, by the requester's second link.
 fn transfer(lab: &Lab, host: &str, server: &str) -> Result<()> {
+    // On a starved machine probes come late, and the tunnel is rightly left for a while.
     let server = SocketAddr::new(server.parse()?, PORT);
+    lab.wait(&format!("a transfer to {server} through the tunnel"), || transfer_once(lab, host, server))
+}
+
+fn transfer_once(lab: &Lab, host: &str, server: SocketAddr) -> Result<()> {
+    lab[host].run("sh -c 'ip -4 route flush cache; ip -6 route flush cache'")?;
     let (listener, before) = (lab["server"].socket(Type::STREAM, server)?, counters(lab)?);
     listener.listen(1)?;
     let client = lab[host].socket(Type::STREAM, anywhere(server.ip()))?;

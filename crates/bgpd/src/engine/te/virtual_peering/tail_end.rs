@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use fib_sync::{Admission, Delivery, Family, Tunnel};
+use fib_sync::{Admission, Delivery, Tunnel};
 use ipnet::IpNet;
 use te::Mode;
 use te::virtual_peering::Request;
@@ -53,15 +53,13 @@ impl TailEnd {
         for (route, Request { tail_end, head_ends, key, .. }) in duties {
             let possible =
                 |head_end: &IpAddr| head_end.is_ipv4() == tail_end.is_ipv4() && Tunnels::can_end_at(*head_end);
-            present.extend(head_ends.into_iter().filter(possible).map(|head_end| Inflow {
-                tail_end,
-                head_end,
-                prefix: route.prefix,
-            }));
-            for &kind in &view.kinds {
-                let tunnel = Tunnel { kind, source: tail_end, tail_end, key: None };
-                let device = tunnel.device(Family::of(tail_end), view.config.kernel.protocol);
-                self.answering.insert(End { local: tail_end, device, tail_end, key });
+            for head_end in head_ends.into_iter().filter(possible) {
+                present.insert(Inflow { tail_end, head_end, prefix: route.prefix });
+                for &kind in &view.kinds {
+                    let tunnel = Tunnel { kind, source: head_end, tail_end, key: None };
+                    let device = tunnel.exit_device(view.config.kernel.protocol);
+                    self.answering.insert(End { local: tail_end, device, tail_end, key });
+                }
             }
         }
         let room = self.inflows.len() <= present.len() + MOST_LINGERING;
