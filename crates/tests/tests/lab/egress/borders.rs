@@ -16,7 +16,7 @@ const PROVIDERS: [&str; 3] = ["transit-a", "transit-b", "transit-c"];
 /// Forty of the rounds in which the client sends to every prefix, so that a part of one hardly counts.
 const SAMPLE_BYTES: u64 = 960_000;
 
-fn file(name: &str) -> Result<String> {
+pub(super) fn file(name: &str) -> Result<String> {
     Ok(fs::read_to_string(repository("labs/te-reflector").join(name))?)
 }
 
@@ -30,7 +30,7 @@ fn counters(lab: &Lab) -> Result<Vec<u64>> {
 }
 
 /// Waits until the imbalance of the next megabyte is in a range.
-fn imbalance(lab: &Lab, wanted: Range<f64>) -> Result<f64> {
+pub(super) fn imbalance(lab: &Lab, wanted: Range<f64>) -> Result<f64> {
     lab.wait(&format!("an imbalance in {wanted:?}"), || {
         let before = counters(lab)?;
         let carried = lab.wait("traffic", || {

@@ -4,6 +4,7 @@
 //! BGP prefers `a` for all of them, so with equal demand two belong on each link.
 
 mod advice;
+mod backups;
 mod borders;
 mod demand;
 mod operating;
