@@ -30,7 +30,7 @@ use ipnet::IpNet;
 pub(crate) use kernel::{Kernel, Redistribute, protocol_name};
 pub(crate) use neighbor::{Neighbor, NeighborKey, Range, Transport};
 use serde::Deserialize;
-pub(crate) use services::{Archive, BmpIn, Cache, Station};
+pub(crate) use services::{Archive, BmpIn, Cache, Server, Station};
 use toml::Spanned;
 pub(crate) use tunnels::Tunnels;
 pub(crate) use values::{Addresses, Prefix, duration};

@@ -2,35 +2,40 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::Result;
 use rib::Attestation;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::{Engine, EngineHandle};
 use crate::api::services as model;
-use crate::config::Cache;
+use crate::config::{Cache, Server};
 use crate::net::Tasks;
 use crate::net::rtr::{CacheStatus, Client};
 
 struct Running {
     status: Arc<Mutex<CacheStatus>>,
+    expire: watch::Sender<Option<Duration>>,
     /// Dropping it has the task take its records back and end.
     _stop: oneshot::Sender<()>,
 }
 
 #[derive(Default)]
-pub(super) struct Caches(BTreeMap<Cache, Running>);
+pub(super) struct Caches(BTreeMap<Server, Running>);
 
 impl Caches {
     pub(super) fn configure(&mut self, wanted: &BTreeSet<Cache>, tasks: &Tasks, engine: &EngineHandle) {
-        self.0.retain(|cache, _| wanted.contains(cache));
-        for cache in wanted {
-            self.0.entry(cache.clone()).or_insert_with(|| {
+        let wanted: BTreeMap<_, _> = wanted.iter().map(|cache| (&cache.server, cache.expire)).collect();
+        self.0.retain(|server, _| wanted.contains_key(server));
+        for (server, expire) in wanted {
+            let running = self.0.entry(server.clone()).or_insert_with(|| {
                 let ((_stop, stopped), status) = (oneshot::channel(), Arc::<Mutex<_>>::default());
-                tasks.runtime.spawn(Client::new(cache.clone(), engine.clone(), status.clone()).run(stopped));
-                Running { status, _stop }
+                let (expire, watched) = watch::channel(expire);
+                tasks.runtime.spawn(Client::new(server.clone(), watched, engine.clone(), status.clone()).run(stopped));
+                Running { status, expire, _stop }
             });
+            running.expire.send_if_modified(|old| std::mem::replace(old, expire) != expire);
         }
     }
 }
@@ -47,10 +52,10 @@ impl Engine {
     }
 
     pub(crate) fn caches(&self) -> Vec<model::Cache> {
-        let describe = |(cache, running): (&Cache, &Running)| {
+        let describe = |(server, running): (&Server, &Running)| {
             let CacheStatus { connected, version, serial, roas, aspas, updated, last_error } =
                 running.status.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            let (server, age_seconds) = (cache.server.0.clone(), updated.map(|at| at.elapsed().as_secs()));
+            let (server, age_seconds) = (server.0.clone(), updated.map(|at| at.elapsed().as_secs()));
             model::Cache {
                 server,
                 connected,

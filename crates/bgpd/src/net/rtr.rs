@@ -14,10 +14,11 @@ use ipnet::IpNet;
 use rib::{Attestation, Roa};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout};
+use tokio::sync::watch;
+use tokio::time::timeout;
 use tracing::{info, warn};
 
-use crate::config::Cache;
+use crate::config::Server;
 use crate::engine::EngineHandle;
 
 const RETRY: Duration = Duration::from_secs(3);
@@ -72,8 +73,12 @@ struct Answer {
     aspas: HashMap<(Asn, u8), BTreeSet<Asn>>,
 }
 
+type Lifetime = watch::Receiver<Option<Duration>>;
+
 pub(crate) struct Client {
-    cache: Cache,
+    server: Server,
+    /// The operator's expire interval, which a reload may change.
+    expire: Lifetime,
     engine: EngineHandle,
     status: Arc<Mutex<CacheStatus>>,
     version: u8,
@@ -82,15 +87,16 @@ pub(crate) struct Client {
     roas: BTreeSet<Roa>,
     /// By customer, and by the family that early drafts kept apart.
     aspas: HashMap<(Asn, u8), BTreeSet<Asn>>,
-    expires: Option<Instant>,
+    /// The cache's own expire interval, sent anew with each answer. `None` while we hold nothing of its.
+    answered: watch::Sender<Option<Duration>>,
     /// What the RIB has yet to be told: additions first, so that no route is invalid in between.
     untold: [Vec<Attestation>; 2],
 }
 
 impl Client {
-    pub(crate) fn new(cache: Cache, engine: EngineHandle, status: Arc<Mutex<CacheStatus>>) -> Self {
-        let (roas, aspas, untold) = Default::default();
-        Self { cache, engine, status, version: LATEST_VERSION, position: None, roas, aspas, expires: None, untold }
+    pub(crate) fn new(server: Server, expire: Lifetime, engine: EngineHandle, status: Arc<Mutex<CacheStatus>>) -> Self {
+        let (roas, aspas, answered, untold) = Default::default();
+        Self { server, expire, engine, status, version: LATEST_VERSION, position: None, roas, aspas, answered, untold }
     }
 
     /// Follows the cache until `stop` is ready, and then takes its records back.
@@ -102,31 +108,44 @@ impl Client {
         self.adopt(Answer::default(), true).await;
     }
 
+    /// Records expire on time whatever the connection is doing, which may be waiting for a cache that hangs.
     async fn follow(&mut self) {
+        loop {
+            let expired = expiry(self.answered.subscribe(), self.expire.clone());
+            tokio::select! {
+                () = expired => {}
+                () = self.keep_asking() => {}
+            }
+            warn!("the records of RPKI cache {} have expired", self.server.0);
+            self.position = None;
+            self.answered.send_replace(None);
+            self.report(|status| status.connected = false);
+            self.adopt(Answer::default(), true).await;
+        }
+    }
+
+    async fn keep_asking(&mut self) {
         loop {
             let version = self.version;
             let Err(error) = self.converse().await;
             if self.version < version {
                 continue;
+            } else if self.version < LATEST_VERSION {
+                // The cache may come back newer, or may have hung up for some other reason than its version.
+                (self.version, self.position) = (LATEST_VERSION, None);
             }
             let cause = format!("{error:#}");
             if self.report(|status| (std::mem::take(&mut status.connected), status.last_error.replace(cause.clone())))
                 != (false, Some(cause.clone()))
             {
-                warn!("RPKI cache {}: {}", self.cache.server.0, crate::text::printable(&cause));
+                warn!("RPKI cache {}: {}", self.server.0, crate::text::printable(&cause));
             }
             tokio::time::sleep(RETRY).await;
-            if self.expires.take_if(|at| *at <= Instant::now()).is_some() {
-                warn!("the records of RPKI cache {} have expired", self.cache.server.0);
-                self.position = None;
-                self.adopt(Answer::default(), true).await;
-            }
         }
     }
 
     async fn converse(&mut self) -> Result<std::convert::Infallible> {
-        let stream =
-            timeout(CONNECT_PATIENCE, TcpStream::connect(&self.cache.server.0)).await.context("no answer")??;
+        let stream = timeout(CONNECT_PATIENCE, TcpStream::connect(&self.server.0)).await.context("no answer")??;
         let mut stream = BufReader::new(stream);
         loop {
             // A cache that has restarted may hang up on a serial number from before, so it gets one try.
@@ -141,10 +160,11 @@ impl Client {
             let serial = words.next().context("its End of Data is too short")?;
             let [refresh, expire] = [words.next(), words.nth(1)];
             let [refresh, expire] = [refresh.unwrap_or(DEFAULT_INTERVALS[0]), expire.unwrap_or(DEFAULT_INTERVALS[1])];
-            let expire = self.cache.expire.unwrap_or(Duration::from_secs(expire.clamp(600, 172_800).into()));
+            let expire = Duration::from_secs(expire.clamp(600, 172_800).into());
+            self.answered.send_replace(Some(expire));
             self.adopt(answer, position.is_none()).await;
             ensure!(self.roas.len() + self.aspas.len() <= MAX_RECORDS, "it has more than {MAX_RECORDS} records");
-            (self.position, self.expires) = (Some((end.field, serial)), Some(Instant::now() + expire));
+            self.position = Some((end.field, serial));
             let updated = Some(std::time::Instant::now());
             if !self
                 .report(|it| {
@@ -161,12 +181,15 @@ impl Client {
                 })
                 .connected
             {
-                info!("RPKI cache {} has {} ROAs and {} ASPAs", self.cache.server.0, self.roas.len(), self.aspas.len());
+                info!("RPKI cache {} has {} ROAs and {} ASPAs", self.server.0, self.roas.len(), self.customers());
             }
             // All that a cache sends unasked is a Serial Notify, which the next answer skips.
+            let expire = self.expire.borrow_and_update().unwrap_or(expire);
             let refresh = Duration::from_secs(refresh.into()).min(expire / 2).max(Duration::from_secs(1));
-            if let Ok(heard) = timeout(refresh, stream.fill_buf()).await {
-                ensure!(!heard?.is_empty(), "it closed the connection");
+            tokio::select! {
+                heard = stream.fill_buf() => ensure!(!heard?.is_empty(), "it closed the connection"),
+                () = tokio::time::sleep(refresh) => {}
+                Ok(()) = self.expire.changed() => {}
             }
         }
     }
@@ -181,6 +204,11 @@ impl Client {
         let query = position
             .map_or(vec![head(RESET_QUERY, 0), 8], |(session, serial)| vec![head(SERIAL_QUERY, session), 12, serial]);
         stream.write_all(&query.into_iter().flat_map(u32::to_be_bytes).collect::<Vec<_>>()).await?;
+        // RFC 8210 §7: a cache may hang up on a version that it does not know, and say nothing.
+        if position.is_none() && self.version > 0 && !stream.fill_buf().await.is_ok_and(|bytes| !bytes.is_empty()) {
+            self.version -= 1;
+            bail!("it closed the connection");
+        }
         let mut answer = Answer::default();
         loop {
             let pdu = read_pdu(stream).await?;
@@ -197,7 +225,14 @@ impl Client {
                 }
                 END_OF_DATA => return Ok(Some((answer, pdu))),
                 IPV4_PREFIX | IPV6_PREFIX => answer.roas.push(roa(&pdu).context("it sent a malformed prefix")?),
-                ASPA => answer.aspas.extend([aspa(&pdu).context("it sent a malformed ASPA")?]),
+                ASPA => {
+                    // An answer is a net change. Stayrtr 0.5 announces a customer's new record, then withdraws the old.
+                    let (customer, providers) = aspa(&pdu).context("it sent a malformed ASPA")?;
+                    let known = answer.aspas.entry(customer).or_default();
+                    if !providers.is_empty() {
+                        *known = providers;
+                    }
+                }
                 SERIAL_NOTIFY | ROUTER_KEY => {}
                 other => bail!("it sent a PDU of unknown type {other}"),
             }
@@ -229,7 +264,7 @@ impl Client {
             removed.extend(old.difference(&new).map(pair));
             self.aspas.extend((!new.is_empty()).then_some((key, new)));
         }
-        self.report(|status| (status.roas, status.aspas) = (self.roas.len(), self.aspas.len()));
+        self.report(|status| (status.roas, status.aspas) = (self.roas.len(), self.customers()));
         // Each piece is on its way before the first wait, so being stopped in between loses none.
         for step in [0, 1] {
             while !self.untold[step].is_empty() {
@@ -242,8 +277,25 @@ impl Client {
         let _ = self.engine.call(|engine| engine.revalidate()).await;
     }
 
+    /// An AS has one ASPA, though an early cache sends it once for each family.
+    fn customers(&self) -> usize {
+        self.aspas.keys().map(|(customer, _)| customer).collect::<BTreeSet<_>>().len()
+    }
+
     fn report<T>(&self, change: impl FnOnce(&mut CacheStatus) -> T) -> T {
         change(&mut self.status.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+/// Ends when the last answer has had its time. A new interval from the operator counts from when it is given.
+async fn expiry(mut answered: Lifetime, mut configured: Lifetime) {
+    loop {
+        let (own, given) = (*answered.borrow_and_update(), *configured.borrow_and_update());
+        tokio::select! {
+            () = tokio::time::sleep(given.or(own).unwrap_or_default()), if own.is_some() => return,
+            _ = answered.changed() => {}
+            Ok(()) = configured.changed() => {}
+        }
     }
 }
 
