@@ -162,6 +162,11 @@ impl Node {
     /// Ends the daemon with a signal, and returns how it ended.
     pub fn stop(&self, signal: Signal) -> Result<ExitStatus> {
         self.signal(signal)?;
+        self.await_end()
+    }
+
+    /// Waits for a daemon that has been told to end, and returns how it ended.
+    pub fn await_end(&self) -> Result<ExitStatus> {
         let status = poll(*PATIENCE, || Ok(()), || self.ended().context("the daemon still runs"))?;
         *self.daemon() = None;
         Ok(status)

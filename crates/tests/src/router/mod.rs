@@ -4,6 +4,7 @@ mod bird;
 mod frr;
 mod gobgp;
 pub mod kernel;
+mod openbgpd;
 mod weir;
 
 use std::net::IpAddr;
@@ -14,6 +15,7 @@ use ipnet::IpNet;
 pub use bird::Bird;
 pub use frr::Frr;
 pub use gobgp::GoBgp;
+pub use openbgpd::OpenBgpd;
 pub use weir::Weir;
 
 use crate::{Node, NodeSpec};

@@ -16,6 +16,7 @@ mod forwarding;
 mod interop;
 mod mrt;
 mod next_hops;
+mod operations;
 mod policy;
 mod real_tables;
 mod reload;

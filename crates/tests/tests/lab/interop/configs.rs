@@ -4,13 +4,14 @@
 
 use std::net::IpAddr;
 
-use weir_lab::router::{Bird, Frr, GoBgp, Router};
+use weir_lab::router::{Bird, Frr, GoBgp, OpenBgpd, Router};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Make {
     Bird,
     Frr,
     GoBgp,
+    OpenBgpd,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,6 +55,7 @@ impl Make {
             Self::Bird => &Bird,
             Self::Frr => &Frr,
             Self::GoBgp => &GoBgp,
+            Self::OpenBgpd => &OpenBgpd,
         }
     }
 
@@ -62,6 +64,7 @@ impl Make {
             Self::Bird => bird(asn, sessions),
             Self::Frr => frr(asn, sessions),
             Self::GoBgp => gobgp(asn, sessions),
+            Self::OpenBgpd => openbgpd(asn, sessions),
         }
     }
 }
@@ -114,6 +117,23 @@ fn frr(asn: u32, sessions: &[Session]) -> String {
         lines.push("exit-address-family".into());
     }
     lines.join("\n") + "\n"
+}
+
+fn openbgpd(asn: u32, sessions: &[Session]) -> String {
+    let session = |session: &Session| {
+        format!(
+            "neighbor {0} {{\nremote-as {1}\n{2}\n{3}\n{4}\n{5}\n}}\n{6} from {0}\n",
+            session.address,
+            session.asn,
+            if session.passive() { "passive" } else { "" },
+            session.with(Feature::ReflectorClient, "route-reflector"),
+            session.with(Feature::Password, &format!("tcp md5sig password \"{PASSWORD}\"")),
+            session.with(Feature::AddPaths, "announce add-path recv yes\nannounce add-path send all"),
+            if session.features.contains(&Feature::RejectsAll) { "deny" } else { "allow" },
+        )
+    };
+    let head = format!("AS {asn}\nrouter-id 10.0.2.2\nfib-update no\nconnect-retry 1\nallow to any\n");
+    head + &sessions.iter().map(session).collect::<String>()
 }
 
 fn gobgp(asn: u32, sessions: &[Session]) -> String {

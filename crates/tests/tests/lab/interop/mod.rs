@@ -1,4 +1,4 @@
-//! Each feature against each of BIRD, FRR and GoBGP.
+//! Each feature against each of BIRD, FRR, GoBGP and OpenBGPD.
 //!
 //! ```text
 //! near peer --1-- Weir --2-- other daemon --3-- far peer
@@ -8,6 +8,7 @@
 //! and from what it passes on.
 
 mod configs;
+mod exabgp;
 
 use anyhow::{Context, Result, ensure};
 use weir_lab::peer::{Attributes, Open, PORT, Peer, code};
@@ -229,7 +230,7 @@ fn two_octet_peer(make: Make) -> Result<()> {
     let plan = Plan::new([NEAR, OTHER, FAR]);
     let plan = match make {
         Make::Bird => plan.features(&[Feature::TwoOctet], &[]),
-        Make::Frr | Make::GoBgp => plan.keys("", "four-octet-as = false"),
+        Make::Frr | Make::GoBgp | Make::OpenBgpd => plan.keys("", "four-octet-as = false"),
     };
     let chain = plan.up(make)?;
     let [out, back] = chain.exchange(&via(1, &[WIDE, 7, WIDE + 1]), &via(3, &[WIDE, 7, WIDE + 1]))?;
@@ -303,6 +304,11 @@ macro_rules! against_each {
             #[test]
             fn gobgp() -> Result<()> {
                 super::$feature(Make::GoBgp)
+            }
+
+            #[test]
+            fn openbgpd() -> Result<()> {
+                super::$feature(Make::OpenBgpd)
             }
         }
     )*};
