@@ -27,13 +27,15 @@ impl Family {
     pub const IPV4_TUNNEL: Self = Self { afi: Self::AFI_IPV4, safi: Self::SAFI_TUNNEL };
     /// The tunnel SAFI over IPv6.
     pub const IPV6_TUNNEL: Self = Self { afi: Self::AFI_IPV6, safi: Self::SAFI_TUNNEL };
+    /// BGP-LS (RFC 7752), whose NLRI [`link_state`](crate::link_state) reads.
+    pub const LINK_STATE: Self = Self { afi: 16388, safi: 71 };
 
     /// The unicast family that an address belongs to.
     pub fn unicast(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::IPV4_UNICAST } else { Self::IPV6_UNICAST }
     }
 
-    /// Whether this crate reads the family's NLRI. Those of other families are handed over as bytes.
+    /// Whether the family's NLRI are read as prefixes. Those of other families are handed over as bytes.
     pub fn is_known(self) -> bool {
         matches!(self.afi, Self::AFI_IPV4 | Self::AFI_IPV6)
             && matches!(self.safi, Self::SAFI_UNICAST | Self::SAFI_MULTICAST | Self::SAFI_TUNNEL)
@@ -56,6 +58,7 @@ impl fmt::Display for Family {
             Self::IPV6_UNICAST => f.write_str("ipv6"),
             Self::IPV4_TUNNEL => f.write_str("ipv4-tunnel"),
             Self::IPV6_TUNNEL => f.write_str("ipv6-tunnel"),
+            Self::LINK_STATE => f.write_str("link-state"),
             Self { afi, safi } => write!(f, "afi {afi} safi {safi}"),
         }
     }

@@ -33,6 +33,7 @@ mod codec;
 mod community;
 mod error;
 mod family;
+pub mod link_state;
 mod message;
 pub mod mrt;
 mod next_hop;

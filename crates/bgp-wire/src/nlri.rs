@@ -84,7 +84,7 @@ impl Nlri {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NlriList {
     family: Family,
-    path_ids: bool,
+    pub(crate) path_ids: bool,
     bytes: Bytes,
 }
 

@@ -112,6 +112,9 @@ impl Update {
         if !self.announced.iter().any(|announcement| announcement.nlri.family().is_tunnel()) {
             self.attributes.remove(AttributeCode::SAFI_SPECIFIC);
         }
+        if !self.announced.iter().all(|announcement| announcement.nlri.family() == Family::LINK_STATE) {
+            self.attributes.remove(AttributeCode::LINK_STATE); // RFC 7752 §3.3
+        }
         Ok(self)
     }
 }

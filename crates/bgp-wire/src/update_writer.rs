@@ -114,6 +114,31 @@ impl<'a> UpdateWriter<'a> {
         self.withdrawal(&mut std::iter::empty().peekable());
     }
 
+    /// Writes one NLRI that is no prefix: an announcement if it has a route, and else a withdrawal.
+    pub(crate) fn one(&mut self, route: Option<(&Attributes, &NextHop)>, nlri: &[u8]) -> Result<(), TooLong> {
+        let route =
+            route.map(|(attributes, next_hop)| Ok((self.codec.sent_form(attributes)?, next_hop))).transpose()?;
+        let nlri = [if self.path_ids { &[0; 4][..] } else { &[] }, nlri].concat();
+        if route.as_ref().is_some_and(|(sent, hop)| nlri.len() > self.codec.room_beside(self.family, sent, hop)) {
+            return Err(TooLong);
+        }
+        let start = message::begin(self.out, message::UPDATE);
+        self.out.extend([0, 0]);
+        let block = self.open_length();
+        let code = if route.is_some() { AttributeCode::MP_REACH_NLRI } else { AttributeCode::MP_UNREACH_NLRI };
+        let multiprotocol = self.open_multiprotocol(code);
+        if let Some((_, next_hop)) = route {
+            next_hop.encode(self.out);
+            self.out.push(0);
+        }
+        self.out.extend(nlri);
+        self.close_length(multiprotocol);
+        self.out.extend(route.iter().flat_map(|(sent, _)| sent.as_bytes()));
+        self.close_length(block);
+        message::finish(self.out, start);
+        Ok(())
+    }
+
     fn withdrawal(&mut self, nlri: &mut Peekable<impl Iterator<Item = Nlri>>) {
         let room = self.codec.max_message_len() - EMPTY_UPDATE_LEN;
         let start = message::begin(self.out, message::UPDATE);

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::Handling::{self, AttributeDiscard, TreatAsWithdraw};
 use crate::reader::Reader;
-use crate::{AsPath, Malformed, tunnel};
+use crate::{AsPath, Malformed, link_state, tunnel};
 
 pub(crate) const OPTIONAL: u8 = 0x80;
 pub(super) const TRANSITIVE: u8 = 0x40;
@@ -63,6 +63,7 @@ attributes! {
     19 SAFI_SPECIFIC "draft-kapoor-nalawade-idr-bgp-ssa": PASSED_ON, SafiSpecific, AttributeDiscard;
     23 TUNNEL_ENCAPSULATION "RFC 9012": PASSED_ON, Tunnels, TreatAsWithdraw;
     25 IPV6_EXTENDED_COMMUNITIES "RFC 5701": PASSED_ON, ListOf(20), TreatAsWithdraw;
+    29 LINK_STATE "RFC 7752": OPTIONAL, LinkState, AttributeDiscard;
     32 LARGE_COMMUNITIES "RFC 8092": PASSED_ON, ListOf(12), TreatAsWithdraw;
     35 ONLY_TO_CUSTOMER "RFC 9234": PASSED_ON, Exactly(4), TreatAsWithdraw;
 }
@@ -105,6 +106,7 @@ pub(super) enum Shape {
     Nlri,
     SafiSpecific,
     Tunnels,
+    LinkState,
 }
 
 impl Shape {
@@ -126,6 +128,7 @@ impl Shape {
             }
             Self::Nlri => Ok(()),
             Self::SafiSpecific => tunnel::SafiTunnel::decode_all(value).map(drop),
+            Self::LinkState => link_state::Properties::decode(value).map(drop),
             Self::Tunnels => require(!tunnel::Tunnel::decode_all(value)?.is_empty(), "holds no valid tunnel"),
         }
     }

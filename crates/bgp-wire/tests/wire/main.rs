@@ -1,5 +1,6 @@
 //! The codecs against bytes written by hand from the RFCs, and against themselves.
 
+mod link_state;
 mod messages;
 mod mrt;
 mod properties;
