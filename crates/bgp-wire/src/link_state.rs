@@ -114,12 +114,15 @@ impl Node {
 }
 
 impl Object {
-    /// The objects of a list, which has none unless it is of [`Family::LINK_STATE`] and without path identifiers.
-    /// Prefixes, and objects of other protocols or with other descriptors, are passed over.
+    /// The objects of a list, which has none unless it is of [`Family::LINK_STATE`]. Path identifiers, prefixes, and
+    /// objects of other protocols or with other descriptors are passed over.
     pub fn decode_all(list: &NlriList) -> Result<Vec<Self>, Malformed> {
-        let ours = list.family() == Family::LINK_STATE && !list.path_ids;
-        let all = tlvs(if ours { list.as_bytes() } else { &[] })?;
-        all.into_iter().filter_map(|(kind, body)| Self::decode(kind, body).transpose()).collect()
+        let (mut reader, mut objects) = (Reader(list.as_bytes()), Vec::new());
+        while list.family() == Family::LINK_STATE && !reader.is_empty() {
+            reader.take(4 * usize::from(list.path_ids))?;
+            objects.extend(Self::decode(reader.u16()?, reader.long_field()?)?);
+        }
+        Ok(objects)
     }
 
     fn decode(kind: u16, body: &[u8]) -> Result<Option<Self>, Malformed> {

@@ -9,6 +9,7 @@
 mod arbiter;
 pub mod deflection;
 pub mod egress;
+pub mod hop_by_hop;
 mod link;
 mod steering;
 mod units;

@@ -3,6 +3,7 @@ mod as_graph;
 mod controller;
 mod deflection;
 mod failures;
+mod hop_by_hop;
 mod inbound;
 mod internet;
 mod optimality;
