@@ -162,6 +162,13 @@ impl Rib {
         self.store.routes.hop(&self.store.routes[route])
     }
 
+    /// The next hops of the prefix's route in the kernel.
+    pub fn forwarding_hops(&self, prefix: IpNet) -> Vec<Hop> {
+        let members =
+            self.locate(prefix).map(|(table, prefix)| crate::forwarding::next_hops(&self.store, table, prefix));
+        members.into_iter().flatten().filter_map(|hop| self.store.routes.next_hops.hop(hop)).collect()
+    }
+
     /// What another controller steers: each prefix with each of its next hops, the one that it prefers first.
     pub fn steered_by(&self, controller: SourceId) -> impl Iterator<Item = (IpNet, Hop)> {
         self.tables.iter().flat_map(move |table| {

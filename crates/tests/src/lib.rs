@@ -5,6 +5,7 @@
 
 mod binary;
 pub mod failover;
+pub mod hop_by_hop;
 mod lab;
 pub mod load;
 mod namespace;

@@ -2,6 +2,7 @@
 
 pub(crate) mod deflection;
 mod handlers;
+pub(crate) mod hop_by_hop;
 pub(crate) mod model;
 pub(crate) mod services;
 pub(crate) mod te;
@@ -64,7 +65,11 @@ impl Server {
     }
 
     pub(crate) fn serve(self, engine: EngineHandle) -> SocketFile {
-        let router = handlers::router().merge(services::router()).merge(te::router()).with_state(engine);
+        let router = handlers::router()
+            .merge(services::router())
+            .merge(te::router())
+            .merge(hop_by_hop::router())
+            .with_state(engine);
         if let Some(tcp) = self.tcp {
             tokio::spawn(axum::serve(tcp, router.clone().layer(middleware::from_fn(read_only))).into_future());
         }

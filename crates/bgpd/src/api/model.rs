@@ -246,6 +246,7 @@ pub(crate) struct Explanation {
     pub(crate) paths: Vec<Path>,
     pub(crate) exports: Vec<Export>,
     pub(crate) steering: Vec<super::te::Steering>,
+    pub(crate) hop_by_hop: Option<super::hop_by_hop::Explanation>,
     pub(crate) deflection: Option<super::deflection::Prospects>,
     pub(crate) peerings: Vec<super::virtual_peering::Peering>,
     /// Whether this daemon installs routes at all.

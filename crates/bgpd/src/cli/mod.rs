@@ -3,6 +3,7 @@
 mod client;
 mod deflection;
 pub(crate) mod files;
+mod hop_by_hop;
 mod render;
 mod services;
 pub(crate) mod table;

@@ -180,6 +180,7 @@ pub(super) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::
     explanation.steering.iter().try_for_each(|steering| super::te::explain(out, steering))?;
     super::virtual_peering::explain(out, &explanation.peerings)?;
     explanation.deflection.iter().try_for_each(|prospects| super::deflection::prospects(out, prospects))?;
+    explanation.hop_by_hop.iter().try_for_each(|way| super::hop_by_hop::explain(out, way))?;
     if !explanation.exports.is_empty() {
         writeln!(out, "\nExport")?;
         let lines = explanation.exports.iter().map(|export| {

@@ -20,6 +20,8 @@ pub(super) enum Te {
     Replay(crate::offline::replay::Args),
     /// Choose the virtual peerings that balance recorded inbound traffic; needs no daemon
     Inbound(crate::offline::inbound::Args),
+    /// Run hop-by-hop splitting over a fluid model of a network; needs no daemon
+    Simulate(crate::offline::simulate::Args),
 }
 
 #[derive(Subcommand)]
@@ -41,6 +43,8 @@ pub(super) enum Show {
     Exporters,
     /// What is steered and why, the last decision, and any faults of the set-up
     Steering,
+    /// Next hops, prices and splits toward each router of the network
+    HopByHop,
     /// The tunnels to other routers, and whether they can be used
     Tunnels,
     /// The virtual peerings that are asked for, carried and refused
@@ -52,6 +56,7 @@ impl Te {
         match self {
             Self::Replay(args) => args.run(output),
             Self::Inbound(args) => args.run(output),
+            Self::Simulate(args) => args.run(output),
             Self::Operate(action) => {
                 let route = ["te/run", "te/pause", "te/resume", "te/clear"][action as usize];
                 output.answer(client.request(Method::POST, route, ())?, steering)
@@ -72,6 +77,7 @@ impl Show {
             Self::Exporters => output.answer(client.get("exporters", ())?, exporters),
             Self::Peerings => output.answer(client.get("peerings", ())?, super::virtual_peering::peerings),
             Self::Tunnels => output.answer(client.get("tunnels", ())?, super::deflection::tunnels),
+            Self::HopByHop => output.answer(client.get("hop-by-hop", ())?, super::hop_by_hop::report),
             Self::Steering => output.answer(client.get("steering", ())?, steering),
         }
     }

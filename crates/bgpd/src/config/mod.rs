@@ -22,13 +22,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU8;
 use std::path::{Path, PathBuf};
 
-pub(crate) use self::te::{Manual, SteerBy, TUNNEL_FAMILIES, Te, VirtualPeering};
+pub(crate) use self::te::{Manual, SteerBy, TUNNEL_FAMILIES, Te, VirtualPeering, hop_by_hop};
 use anyhow::{Result, anyhow};
 pub(crate) use bfd::Bfd;
 use fault::{Checked, Fault, require};
 use ipnet::IpNet;
 pub(crate) use kernel::{Kernel, Redistribute, protocol_name};
-pub(crate) use neighbor::{Neighbor, NeighborKey, Range, Transport};
+pub(crate) use neighbor::{Neighbor, NeighborKey, Password, Range, Transport};
 use serde::Deserialize;
 pub(crate) use services::{Archive, BmpIn, Cache, Server, Station};
 use toml::Spanned;

@@ -40,6 +40,7 @@ impl Engine {
             paths: prefix.map(|prefix| self.explain_paths(prefix)).unwrap_or_default(),
             exports: prefix.map(|prefix| self.explain_exports(prefix)).unwrap_or_default(),
             steering: prefix.map(|prefix| self.explain_steering(prefix)).unwrap_or_default(),
+            hop_by_hop: prefix.and_then(|prefix| self.explain_hop_by_hop(prefix)),
             install: self.config.kernel.install,
             kernel: None,
             auxiliary: None,

@@ -26,6 +26,10 @@ const BATCHES_IN_FLIGHT: usize = 4;
 const WAIT_FOR_SESSION: Duration = Duration::from_secs(15);
 const WAIT_FOR_TABLES: Duration = Duration::from_secs(120);
 
+/// A place in the sequence of batches.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Batch(usize);
+
 pub(super) struct Forwarder {
     fib: Fib,
     protocol: Protocol,
@@ -36,6 +40,7 @@ pub(super) struct Forwarder {
     /// How a backup reaches the next hops of other borders.
     pub(super) to_borders: HashMap<Hop, fib_sync::Tunnel>,
     in_flight: usize,
+    done: usize,
     /// The RIB had nothing more for the kernel when last asked.
     drained: bool,
     swept: bool,
@@ -62,13 +67,19 @@ impl Forwarder {
             groups: HashMap::default(),
             to_borders: HashMap::default(),
             in_flight: 0,
+            done: 0,
             drained: false,
             swept: false,
         })
     }
 
     /// Passes on one page of changes. False if there is none, or no room for it.
-    pub(super) fn install(&mut self, rib: &mut Rib, underlay: &Underlay) -> bool {
+    pub(super) fn install(
+        &mut self,
+        rib: &mut Rib,
+        underlay: &Underlay,
+        mut changed: impl FnMut(ipnet::IpNet),
+    ) -> bool {
         let has_room = self.has_room();
         let changes = has_room.then(|| rib.poll_forwarding()).flatten();
         self.drained = has_room && changes.is_none();
@@ -76,6 +87,7 @@ impl Forwarder {
         let (regular, exits) = (Regular { rib, kernel: &underlay.kernel }, self.exit_table());
         let translate = |change| match change {
             ForwardingChange::Route(prefix, id) | ForwardingChange::Exit(prefix, id) => {
+                changed(prefix);
                 let table = if matches!(change, ForwardingChange::Exit(..)) { exits } else { self.table };
                 self.auxiliaries.values_mut().for_each(|auxiliary| auxiliary.review(prefix, regular));
                 let discards = |id| self.groups.get(&id).is_some_and(|(hops, ..)| hops.iter().any(|hop| hop.discard));
@@ -137,6 +149,15 @@ impl Forwarder {
 
     pub(super) fn batch_done(&mut self) {
         self.in_flight -= 1;
+        self.done += 1;
+    }
+
+    pub(super) fn last_batch(&self) -> Batch {
+        Batch(self.done + self.in_flight)
+    }
+
+    pub(super) fn has_done(&self, batch: Batch) -> bool {
+        self.done >= batch.0
     }
 
     pub(super) fn sweep_when_due(&mut self, started: Instant, neighbors: &Neighbors) {

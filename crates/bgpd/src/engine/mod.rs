@@ -140,6 +140,7 @@ pub(crate) struct Engine {
     recorded: Recorded,
     te: te::Te,
     virtual_peering: te::VirtualPeering,
+    hop_by_hop: te::HopByHop,
     tunnels: tunnels::Tunnels,
     restart: restart::Restart,
     caches: rpki::Caches,
@@ -192,6 +193,7 @@ impl Engine {
             recorded: Recorded::new(rib::Relation::Recorded),
             te: te::Te::new(&config, &mut rib, handle.clone())?,
             virtual_peering: te::VirtualPeering::new(&tasks, handle.clone()),
+            hop_by_hop: te::HopByHop::new(tasks.runtime.clone(), handle.clone()),
             forwarder,
             restart,
             caches: Default::default(),
@@ -278,7 +280,9 @@ impl Engine {
     fn kernel_changed(&mut self, events: Vec<fib_sync::Event>) {
         let (mut anything, mut everything) = (false, false);
         for event in events {
-            match self.underlay.kernel.apply(event) {
+            let changed = self.underlay.kernel.apply(event);
+            self.hop_by_hop.kernel_changed(&changed, &self.underlay.kernel);
+            match changed {
                 Changed::Nothing => continue,
                 Changed::Prefix(prefix) => {
                     self.originator.review(prefix);
@@ -312,6 +316,7 @@ impl Engine {
         busy |= for_a_slice(|| self.originator.work(&mut self.rib, &self.underlay) | self.rib.work(&self.underlay));
         busy |= self.neighbors.enforce_limits(&mut self.rib);
         self.follow_tunnel_offers();
+        busy |= !self.restart.defers() && self.work_hop_by_hop();
         let (te, mut world) = self.te_and_world();
         te.work(&mut world);
         busy |= self.work_virtual_peering();
@@ -322,7 +327,9 @@ impl Engine {
         busy |= !self.restart.defers() && for_a_slice(|| self.neighbors.export(&mut self.rib, &mut self.monitoring));
         busy |= for_a_slice(|| self.monitoring.work(&self.config, &mut self.rib, &self.neighbors));
         if let Some(forwarder) = self.forwarder.as_mut().filter(|_| !self.restart.defers()) {
-            busy |= for_a_slice(|| forwarder.install(&mut self.rib, &self.underlay));
+            busy |= for_a_slice(|| {
+                forwarder.install(&mut self.rib, &self.underlay, |it| self.hop_by_hop.route_changed(it))
+            });
             forwarder.sweep_when_due(self.started, &self.neighbors);
         }
         // Output lets go of withdrawn prefixes, which are then to be freed.
@@ -331,7 +338,13 @@ impl Engine {
 
     /// When to wake up if no event comes.
     fn deadline(&self) -> Instant {
-        self.te.deadline().into_iter().chain(self.virtual_peering.deadline()).fold(self.ticked + TICK, Instant::min)
+        let hop_by_hop = self.hop_by_hop.deadline().filter(|_| !self.restart.defers());
+        self.te
+            .deadline()
+            .into_iter()
+            .chain(self.virtual_peering.deadline())
+            .chain(hop_by_hop)
+            .fold(self.ticked + TICK, Instant::min)
     }
 
     fn tick(&mut self) {

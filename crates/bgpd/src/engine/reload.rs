@@ -101,6 +101,7 @@ impl Engine {
         self.restart.configure(&self.config);
         self.caches.configure(&self.config.caches, &self.tasks, &self.handle);
         self.monitoring.configure(&self.config, &self.tasks, &self.handle);
+        self.configure_hop_by_hop();
         self.resolve_again();
         let (te, mut world) = self.te_and_world();
         te.configure(&mut world);

@@ -6,10 +6,13 @@ use bgp_wire::NextHop;
 use fib_sync::{Gateway, IfIndex, Interface, Kernel, Resolution};
 use rib::{Hop, Reach, Resolver};
 
+use super::te::Interior;
 use crate::config;
 
 pub(super) struct Underlay {
     pub(super) kernel: Kernel,
+    /// It comes before the kernel's routes.
+    pub(super) interior: Interior,
     /// Without installing, every next hop is taken as reachable.
     install: bool,
     via_default: bool,
@@ -17,7 +20,7 @@ pub(super) struct Underlay {
 
 impl Underlay {
     pub(super) fn new(kernel: Kernel, config: &config::Kernel) -> Self {
-        Self { kernel, install: config.install, via_default: config.resolve_via_default }
+        Self { kernel, interior: Interior::default(), install: config.install, via_default: config.resolve_via_default }
     }
 
     pub(super) fn configure(&mut self, config: &config::Kernel) {
@@ -33,13 +36,16 @@ impl Underlay {
 
     /// Whether the interior routes lead to an address of another router.
     pub(super) fn reaches(&self, address: IpAddr) -> bool {
-        self.kernel.resolve(address, None, self.via_default).is_some()
+        self.interior.has(address) || self.kernel.resolve(address, None, self.via_default).is_some()
     }
 
     /// The gateways of several next hops, each with a share of the flows by its bandwidth if all have one, or else an equal one.
     pub(super) fn gateways(&self, hops: &[Hop]) -> Vec<Gateway> {
         /// The weight of the widest: divisible by 1 to 6, and within the 255 that every kernel takes.
         const SHARE: u64 = 240;
+        if let Some(gateways) = self.interior.gateways(hops) {
+            return gateways;
+        }
         let resolved: Vec<(&Hop, Resolution)> =
             hops.iter().filter(|hop| !hop.discard).filter_map(|hop| Some((hop, self.resolve(hop)?))).collect();
         if let [(_, only)] = &resolved[..] {
@@ -104,6 +110,6 @@ impl Underlay {
 impl Resolver for Underlay {
     fn reach(&self, hop: &Hop) -> Option<Reach> {
         let found = |Resolution { metric, prefix_len, .. }| Reach { metric, prefix_len };
-        if self.install { self.resolve(hop).map(found) } else { Some(Reach::ASSURED) }
+        if self.install && !self.interior.leads_to(hop) { self.resolve(hop).map(found) } else { Some(Reach::ASSURED) }
     }
 }

@@ -19,6 +19,7 @@ pub(crate) const KEEPALIVE: socket2::TcpKeepalive = socket2::TcpKeepalive::new()
     .with_time(Duration::from_secs(15))
     .with_interval(Duration::from_secs(5))
     .with_retries(3);
+pub(crate) use sockets::keep_on_link;
 
 /// Where network tasks run, and what a shutdown waits on so that every last NOTIFICATION leaves.
 #[derive(Clone)]

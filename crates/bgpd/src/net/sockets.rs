@@ -84,6 +84,11 @@ pub(super) fn mark_as_control(socket: &Socket, address: IpAddr) -> io::Result<()
     if address.is_ipv4() { socket.set_tos_v4(NETWORK_CONTROL) } else { socket.set_tclass_v6(NETWORK_CONTROL) }
 }
 
+/// For control traffic to a neighbor, which no router is to pass on.
+pub(crate) fn keep_on_link(socket: &Socket, neighbor: IpAddr) -> io::Result<()> {
+    mark_as_control(socket, neighbor).and_then(|()| set_ttl(socket, neighbor, 1))
+}
+
 fn stream_socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;

@@ -1,9 +1,11 @@
 //! Commands that need no daemon and no privileges, and give the same answer for the same input and seed.
 
+mod axes;
 mod csv;
 pub(crate) mod inbound;
 mod page;
 pub(crate) mod replay;
+pub(crate) mod simulate;
 
 use std::path::Path;
 

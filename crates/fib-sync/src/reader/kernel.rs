@@ -105,6 +105,10 @@ impl Kernel {
         self.interfaces.get(&index)
     }
 
+    pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.interfaces.values()
+    }
+
     pub fn interface_named(&self, name: &str) -> Option<&Interface> {
         self.interfaces.values().find(|interface| interface.name == name)
     }

@@ -8,6 +8,8 @@ const COMPATIBILITY_MODE: &str = "/proc/sys/net/ipv4/nexthop_compat_mode";
 const HASH_SEED: &str = "/proc/sys/net/ipv4/fib_multipath_hash_seed";
 const HASH_POLICIES: [&str; 2] =
     ["/proc/sys/net/ipv4/fib_multipath_hash_policy", "/proc/sys/net/ipv6/fib_multipath_hash_policy"];
+const HASH_FIELDS: [&str; 2] =
+    ["/proc/sys/net/ipv4/fib_multipath_hash_fields", "/proc/sys/net/ipv6/fib_multipath_hash_fields"];
 
 /// Whether sysctls may be set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +56,12 @@ impl Tuning {
     /// Makes multipath routes hash ports as well as addresses, so that the flows between two hosts can be split.
     pub(super) fn split_by_flow(&mut self) {
         if self.hash_policies.is_none() {
-            self.hash_policies = Some(HASH_POLICIES.into_iter().filter_map(|path| self.set(path, "0", "1")).collect());
+            // Policy 1 ignores the seed for a packet that brings a hash along, from a veth or from the card. Policy 3
+            // never does, and with the fields 0x37 it hashes the same: addresses, protocol and ports.
+            let (policy, fields) = if self.hash_seed.is_some() { ("3", &HASH_FIELDS[..]) } else { ("1", &[][..]) };
+            let mut set: Vec<Override> = fields.iter().filter_map(|path| self.set(path, "7", "55")).collect();
+            set.extend(HASH_POLICIES.into_iter().filter_map(|path| self.set(path, "0", policy)));
+            self.hash_policies = Some(set);
         }
     }
 
@@ -63,6 +70,9 @@ impl Tuning {
         if self.hash_seed.as_ref().map(|set| &set.ours) != seed.as_ref() {
             self.hash_seed = None;
             self.hash_seed = seed.and_then(|seed| self.set(HASH_SEED, "0", &seed));
+            if self.hash_policies.take().is_some() {
+                self.split_by_flow();
+            }
         }
     }
 

@@ -37,13 +37,22 @@ pub struct Probe {
 impl Probe {
     /// Takes a sample for every `stride` bytes. It needs the privilege now, but not the interface.
     pub fn open(interface: InterfaceName, stride: NonZeroU32) -> Result<Self, Error> {
+        Self::of_kind(interface, stride, libc::PACKET_OUTGOING)
+    }
+
+    /// The same for what the other end sends to this machine.
+    pub fn incoming(interface: InterfaceName, stride: NonZeroU32) -> Result<Self, Error> {
+        Self::of_kind(interface, stride, libc::PACKET_HOST)
+    }
+
+    fn of_kind(interface: InterfaceName, stride: NonZeroU32, kind: u8) -> Result<Self, Error> {
         use libc::{BPF_ABS, BPF_ALU, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_LDX, BPF_LEN, BPF_MOD, BPF_RET, BPF_X};
 
         let load =
             |what: i32| SockFilter::new((BPF_LD | BPF_ABS) as u16, 0, 0, (libc::SKF_AD_OFF + what).cast_unsigned());
         let filter = [
             load(libc::SKF_AD_PKTTYPE),
-            SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 5, libc::PACKET_OUTGOING.into()),
+            SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 5, kind.into()),
             load(libc::SKF_AD_RANDOM),
             SockFilter::new((BPF_ALU | BPF_MOD) as u16, 0, 0, stride.get()),
             SockFilter::new((BPF_LDX | BPF_LEN) as u16, 0, 0, 0),

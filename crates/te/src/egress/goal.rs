@@ -152,7 +152,11 @@ impl Goal {
         Self {
             least_cost: curves.iter().zip(&ideal).map(|(curve, load)| curve.premium * load.0 / total.0).sum(),
             curves,
-            scales: [balance * wants(Objective::Balance), wants(Objective::Cost), billing_weight * wants(Objective::Billing)],
+            scales: [
+                balance * wants(Objective::Balance),
+                wants(Objective::Cost),
+                billing_weight * wants(Objective::Billing),
+            ],
             spread_weight,
             noise: noise * (1.0 + spread_weight) * balance,
         }

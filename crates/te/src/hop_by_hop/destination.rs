@@ -70,6 +70,9 @@ impl Destination {
         self.splits = vias().map(Some).chain([None]).map(without).collect();
         self.beyond = vias().map(|via| (via, Beyond::default())).collect();
         self.hops = hops.to_vec();
+        if !self.has_traffic() {
+            self.reset();
+        }
     }
 
     fn key(&self, from: Arrival) -> Option<RouterId> {

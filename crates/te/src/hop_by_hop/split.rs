@@ -7,17 +7,19 @@
 
 use super::{RouterId, Step};
 
-/// Shares are applied in whole buckets. With more, the kernel would give one even to a standby of the least weight.
-pub const BUCKETS: u16 = 128;
+/// Shares are applied in whole buckets. With 128, the kernel would give one even to a standby of the least weight.
+pub const BUCKETS: u16 = 120;
 
-const MIN_GAIN: f64 = 0.005;
+const MIN_GAIN: f64 = 0.01;
+/// Near equilibrium, noise keeps the gain at its least. So a small gap, which cannot cause a large step, gets this one.
+const STEADY_GAIN: f64 = 0.06;
 const FIRST_GAIN: f64 = 0.1;
 const MAX_GAIN: f64 = 0.2;
 const GAIN_GROWTH: f64 = 1.2;
 /// Stands in for the smaller share while that is near zero, or nothing would ever start.
 const SMALL_SHARE: f64 = 0.02;
 /// Each hop counts as this much dearer than the next shorter one, so that at equal prices delay decides.
-const DETOUR_BIAS: f64 = 1.05;
+const DETOUR_BIAS: f64 = 1.02;
 /// A longer hop that carries nothing must be this much cheaper to be opened. Noise then opens none.
 const OPENING_BIAS: f64 = 1.25;
 /// A hop that is this much cheaper than the primary one is an alternative to it.
@@ -118,7 +120,8 @@ impl Split {
                 let gap = if dear > 0.0 { (dear - cheap) / (dear + cheap) } else { 1.0 };
                 let gain = self.parts[from].adapt(Role::Giving, patience);
                 let gain = gain.min(self.parts[to].adapt(Role::Taking, patience));
-                gain * gap * (giving * taking / (giving + taking)).max(SMALL_SHARE)
+                (gain * gap).max((STEADY_GAIN * gap).min(MIN_GAIN))
+                    * (giving * taking / (giving + taking)).max(SMALL_SHARE)
             }
         };
         self.parts[from].share -= amount.min(giving);

@@ -13,6 +13,7 @@ mod deflection;
 mod egress;
 mod failover;
 mod forwarding;
+mod hop_by_hop;
 mod interop;
 mod mrt;
 mod next_hops;

@@ -3,6 +3,7 @@
 mod deflection;
 mod egress;
 mod flow;
+pub(crate) mod hop_by_hop;
 mod link;
 mod virtual_peering;
 
@@ -36,13 +37,22 @@ pub(crate) struct Te {
     pub(crate) transit: bool,
     pub(crate) egress: Option<Egress>,
     pub(crate) virtual_peering: Option<VirtualPeering>,
+    pub(crate) hop_by_hop: Option<hop_by_hop::HopByHop>,
     pub(crate) deflection: Option<Deflection>,
 }
 
 impl Te {
+    /// Whether there is any `[te.*]` table.
+    pub(crate) fn has_module(&self) -> bool {
+        self.egress.is_some()
+            || self.deflection.is_some()
+            || self.virtual_peering.is_some()
+            || self.hop_by_hop.is_some()
+    }
+
     /// Whatever the mode, so that a change from advising to applying resets no session.
     pub(super) fn steers_over_ibgp(&self) -> bool {
-        self.egress.is_some() || self.virtual_peering.is_some()
+        self.egress.is_some() || self.virtual_peering.is_some() || self.hop_by_hop.is_some()
     }
 }
 
@@ -54,6 +64,7 @@ pub(super) struct TeSection {
     transit: bool,
     egress: Option<Spanned<egress::Section>>,
     virtual_peering: Option<Spanned<virtual_peering::Section>>,
+    hop_by_hop: Option<Spanned<hop_by_hop::Section>>,
     deflection: Option<Spanned<deflection::Section>>,
 }
 
@@ -80,7 +91,7 @@ impl TeSection {
 
     pub(super) fn check(
         &self,
-        links: &[Spanned<LinkSection>],
+        written: &[Spanned<LinkSection>],
         flow: Option<&Spanned<FlowSection>>,
         kernel: &super::Kernel,
         (asn, networks): (Asn, &std::collections::BTreeSet<ipnet::IpNet>),
@@ -90,7 +101,7 @@ impl TeSection {
             let wins = *given.get_ref() > rib::DEFAULT_LOCAL_PREF + PREFERENCES_BELOW;
             require(wins, given, "this must be at least 104, to beat the default of 100 even from a standby")?;
         }
-        let links = LinkTable::check(links)?;
+        let links = LinkTable::check(written)?;
         let egress = self.egress.as_ref().map(|section| Egress::check(section, &links, neighbors)).transpose()?;
         let around = virtual_peering::Surroundings { asn, networks, links: &links, egress: egress.as_ref() };
         Ok(Te {
@@ -103,6 +114,11 @@ impl TeSection {
             local_pref: self.local_pref.as_ref().map_or(DEFAULT_LOCAL_PREF, |given| *given.get_ref()),
             transit: self.transit,
             egress,
+            hop_by_hop: self
+                .hop_by_hop
+                .as_ref()
+                .map(|section| hop_by_hop::HopByHop::check(section, (&links, written), neighbors, kernel))
+                .transpose()?,
             deflection: self
                 .deflection
                 .as_ref()

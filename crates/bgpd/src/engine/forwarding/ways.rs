@@ -16,6 +16,9 @@ pub(super) fn group_of(
     tunnels: &HashMap<Hop, Tunnel>,
     underlay: &Underlay,
 ) -> Group {
+    if let Some(split) = underlay.interior.group(hops) {
+        return split;
+    }
     let gateways = underlay.gateways(hops);
     let ways = |hop: Hop| underlay.gateways(&[hop]).into_iter().map(Member::from);
     let primaries =

@@ -9,6 +9,7 @@ mod deflection;
 mod demand;
 mod describe;
 mod egress;
+mod hop_by_hop;
 mod virtual_peering;
 
 use std::collections::BTreeMap;
@@ -21,6 +22,7 @@ use collector::Collector;
 use deflection::{Deflection, Sensor};
 use demand::Demand;
 use egress::Egress;
+pub(super) use hop_by_hop::{HopByHop, Interior};
 use ipnet::IpNet;
 use rib::policy::{Action, Policy};
 use rib::{Rib, SourceId, Steer};
@@ -131,9 +133,7 @@ impl Te {
     pub(super) fn configure(&mut self, world: &mut World<'_>) {
         let config = &world.config.te;
         self.demand.configure(config);
-        if (config.egress.is_some() || config.deflection.is_some() || config.virtual_peering.is_some())
-            && self.state.is_none()
-        {
+        if config.has_module() && self.state.is_none() {
             let (file, saved) = StateFile::<Saved>::open(&world.config.state_dir);
             (self.state, self.dormant) = (Some(file), saved.unwrap_or_default());
             if self.dormant.paused {
@@ -148,6 +148,10 @@ impl Te {
         for prefix in self.arbiter.entries().map(|(steering, _)| steering.prefix).collect::<Vec<_>>() {
             self.apply(prefix, world);
         }
+    }
+
+    fn is_paused(&self) -> bool {
+        self.arbiter.is_paused()
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -217,10 +221,7 @@ impl Te {
     }
 
     fn operate(&mut self, action: TeAction, world: &mut World<'_>) -> Result<()> {
-        ensure!(
-            self.egress.is_some() || self.deflection.is_some() || world.config.te.virtual_peering.is_some(),
-            "no [te.*] table is configured"
-        );
+        ensure!(world.config.te.has_module(), "no [te.*] table is configured");
         match action {
             TeAction::Run => {
                 ensure!(!self.arbiter.is_paused(), "traffic engineering is paused; `weir te resume` goes on");
@@ -281,6 +282,9 @@ impl Engine {
     }
 
     pub(crate) fn operate_te(&mut self, action: TeAction) -> Result<()> {
+        if let TeAction::Clear = action {
+            self.hop_by_hop.clear();
+        }
         let (te, mut world) = self.te_and_world();
         te.operate(action, &mut world)?;
         self.operate_virtual_peering(action);

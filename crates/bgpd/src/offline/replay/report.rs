@@ -6,6 +6,7 @@ use te::{LinkId, UnixTime};
 
 use super::{Run, date, percent};
 use crate::cli::table::joined;
+use crate::offline::axes::{count, number, range_from};
 use crate::offline::page::{Axis, Page, Series};
 
 /// How many of the last moves are listed.
@@ -36,22 +37,6 @@ pub(super) fn page(run: &Run) -> Result<String> {
     report.front()?;
     report.moves();
     Ok(report.page.finish())
-}
-
-/// A number with the decimals it needs, up to three.
-fn number(value: &f64) -> String {
-    format!("{value:.3}").trim_end_matches('0').trim_end_matches('.').to_owned()
-}
-
-/// A label for whole numbers only.
-fn count(value: &f64) -> String {
-    if number(value).contains('.') { String::new() } else { number(value) }
-}
-
-/// From `floor` to a little above the highest point.
-fn range_from(floor: f64, series: &[Series]) -> std::ops::Range<f64> {
-    let highest = series.iter().flat_map(|series| &series.points).map(|point| point.1).fold(floor, f64::max);
-    floor..floor + ((highest - floor) * 1.05).max(0.01)
 }
 
 struct Report<'a> {

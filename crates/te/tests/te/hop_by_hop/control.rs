@@ -78,12 +78,12 @@ fn the_papers_step_takes_200_seconds_and_the_adaptive_one_twelve() {
         let mut bench = Bench::new(&[1, 2], settings);
         bench.loss[1] = 0.01;
         bench.run(half_way);
-        assert!((30..=64).contains(&bench.buckets(UPSTREAM)[0].1), "{:?}", bench.buckets(UPSTREAM));
+        assert!((30..=60).contains(&bench.buckets(UPSTREAM)[0].1), "{:?}", bench.buckets(UPSTREAM));
         bench.run(done - half_way);
-        assert_eq!(bench.buckets(UPSTREAM), [(1, 0), (2, 128)]);
+        assert_eq!(bench.buckets(UPSTREAM), [(1, 0), (2, 120)]);
         bench.loss[1] = 0.0;
         bench.run(done + 100);
-        assert_eq!(bench.buckets(UPSTREAM), [(1, 128), (2, 0)]);
+        assert_eq!(bench.buckets(UPSTREAM), [(1, 120), (2, 0)]);
     }
 }
 
@@ -92,7 +92,7 @@ fn congestion_further_on_is_left_alone_until_the_neighbor_complains() {
     let mut bench = Bench::new(&[1, 2], Settings::default());
     bench.beyond[1] = 0.01;
     bench.run(50);
-    assert_eq!(bench.buckets(UPSTREAM), [(1, 128), (2, 0)]);
+    assert_eq!(bench.buckets(UPSTREAM), [(1, 120), (2, 0)]);
     bench.router.receive(id(1), Message::Congested(id(DESTINATION)));
     bench.run(20);
     let spilled = bench.buckets(UPSTREAM);
@@ -124,9 +124,22 @@ fn headroom_moves_traffic_before_anything_is_lost() {
 #[test]
 fn a_lost_hop_is_left_at_once_and_nothing_goes_back() {
     let mut bench = Bench::new(&[1, 2, 3], Settings::default());
-    assert_eq!(bench.buckets(1), [(2, 128), (3, 0)]);
+    assert_eq!(bench.buckets(1), [(2, 120), (3, 0)]);
     bench.router.set_next_hops(&next_hops(&[2, 3]));
-    assert_eq!((bench.buckets(UPSTREAM), bench.buckets(2)), (vec![(2, 128), (3, 0)], vec![(3, 128)]));
+    assert_eq!((bench.buckets(UPSTREAM), bench.buckets(2)), (vec![(2, 120), (3, 0)], vec![(3, 120)]));
+}
+
+#[test]
+fn a_shorter_hop_that_appears_takes_over_gradually_or_without_traffic_at_once() {
+    for (traffic, at_first) in [(0.0, 120), (1.0, 0)] {
+        let mut bench = Bench::new(&[2], Settings::default());
+        bench.traffic = traffic;
+        bench.run(1);
+        bench.router.set_next_hops(&next_hops(&[1, 2]));
+        assert_eq!(bench.buckets(UPSTREAM)[0], (1, at_first));
+        bench.run(100);
+        assert_eq!(bench.buckets(UPSTREAM)[0], (1, 120));
+    }
 }
 
 #[test]
