@@ -132,9 +132,18 @@ impl Controller {
     /// Decides on demand, from the traffic of the interval so far, with a budget of its own. The partial interval is
     /// not remembered: the next [`Self::observe`] should include it.
     pub fn decide_now(&mut self, now: UnixTime, partial: Measurement, routes: impl Routes) -> &Decision {
+        self.decide_from(now, self.telling(now, partial), Some(Trigger::Operator), routes)
+    }
+
+    /// Answers [`Self::is_rerouted`] before the interval ends, from the same traffic as [`Self::decide_now`].
+    pub fn replan(&mut self, now: UnixTime, partial: Measurement, routes: impl Routes) -> &Decision {
+        self.decide_from(now, self.telling(now, partial), None, routes)
+    }
+
+    /// The partial interval, if it says more than what is known already.
+    fn telling<'a>(&self, now: UnixTime, partial: Measurement<'a>) -> Option<Measurement<'a>> {
         let telling = partial.duration >= self.settings.interval.mul_f64(LEAST_PARTIAL) || !self.is_fresh(now);
-        let partial = Some(partial).filter(|partial| telling && !partial.is_empty());
-        self.decide_from(now, partial, Some(Trigger::Operator), routes)
+        Some(partial).filter(|partial| telling && !partial.is_empty())
     }
 
     fn is_fresh(&self, now: UnixTime) -> bool {

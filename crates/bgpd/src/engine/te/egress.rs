@@ -8,7 +8,7 @@ use te::egress::{Controller, Decision, Outcome, SavedState};
 use te::{Arbiter, Mode};
 use tracing::{info, warn};
 
-use super::demand::Measured;
+use super::demand::{Demand, Measured};
 use super::{World, unix_now};
 
 /// Routes get this long to settle before a plan is made on them, so that a brief failure causes none.
@@ -89,12 +89,13 @@ impl Egress {
     }
 
     /// Decides between intervals once the routes have changed much and have had time to settle. True if it did.
-    pub(super) fn replan(&mut self, paused: bool, world: &World<'_>) -> bool {
+    pub(super) fn replan(&mut self, demand: &Demand, paused: bool, world: &World<'_>) -> bool {
         let (now, wanted) = (Instant::now(), self.controller.is_rerouted() && !paused);
         self.replan_at = wanted.then(|| self.replan_at.unwrap_or(now + SETTLING));
         let due = self.replan_at.take_if(|at| *at <= now).is_some();
         if due {
-            log(None, self.controller.decide(unix_now(), |prefix| world.exits().paths(prefix)));
+            let (so_far, routes) = (demand.so_far(world.exits()), |prefix| world.exits().paths(prefix));
+            log(None, self.controller.replan(unix_now(), so_far.as_measurement(), routes));
         }
         due
     }

@@ -175,7 +175,8 @@ impl Te {
             self.interval_ended = true;
             self.log_advice(world);
         }
-        wishes_changed |= self.egress.as_mut().is_some_and(|egress| egress.replan(self.arbiter.is_paused(), world));
+        wishes_changed |=
+            self.egress.as_mut().is_some_and(|egress| egress.replan(&self.demand, self.arbiter.is_paused(), world));
         if wishes_changed {
             self.wishes_changed(world);
         } else {

@@ -10,7 +10,7 @@ use weir_lab::router::{Bird, Router, Weir, kernel};
 use weir_lab::{Lab, NodeSpec, Signal, Topology};
 
 use super::borders::{file, imbalance};
-use super::{APPLY, basis, border, column, decide, is_steering, next_hop, offer_all, path, says};
+use super::{APPLY, PREFIXES, basis, border, column, decide, is_steering, next_hop, offer_all, path, says};
 use crate::data::repository;
 use crate::star::{LOCAL_AS, Star, config, ibgp, internal, ip, neighbor, same, weir_on};
 
@@ -71,6 +71,19 @@ fn a_plan_is_two_paths_and_a_standby_repeats_both_below_them() -> Result<()> {
     assert!(plan.len() >= 3, "{plan:?}");
     hears_plan(&star, &of_first, &plan, 1000)?;
     hears_plan(&star, &of_standby, &plan, 998)
+}
+
+#[test]
+fn a_change_of_routes_starts_a_plan_between_intervals_and_one_path_is_warned_of() -> Result<()> {
+    let star = Star::up(1, &[&basis(""), APPLY, PLANNING, "interval = '1000h'"])?;
+    let border = border(&star)?;
+    says(&star, "learns a backup only after the failure")?;
+    assert_eq!(decide(star.weir())?["egress"]["decision"]["trigger"], "operator");
+    let failure = star.show("links")?[0]["outlook"]["failure"].clone();
+    assert!(!column(&failure["takers"], "link").is_empty() && failure["stranded_bps"] == 0.0, "{failure}");
+
+    PREFIXES.iter().try_for_each(|prefix| border.withdraw(&format!("{prefix}#3")))?;
+    star.wait("a new decision", || same(&star.show("steering")?["egress"]["decision"]["trigger"], "routing"))
 }
 
 /// The provider by which the client's packets to each prefix leave, going by the borders' kernels.
