@@ -184,11 +184,16 @@ impl Te {
         }
     }
 
+    /// Has the RIB report changes to the prefixes that are steered or planned, and to no others.
+    fn watch(&self, world: &mut World<'_>) {
+        let planned = self.egress.iter().flat_map(|egress| egress.controller.watched());
+        world.rib.watch(self.arbiter.entries().map(|(steering, _)| steering.prefix).chain(planned));
+    }
+
     fn wishes_changed(&mut self, world: &mut World<'_>) {
         let wishes = self.egress.iter().flat_map(|egress| egress.controller.steering());
         self.arbiter.replace(&te::egress::Controller::MODULES, wishes, world.live());
-        let planned = self.egress.iter().flat_map(|egress| egress.controller.watched());
-        world.rib.watch(self.arbiter.entries().map(|(steering, _)| steering.prefix).chain(planned));
+        self.watch(world);
         self.apply_changes(world);
         if let Some(file) = &self.state {
             let egress = self.egress.as_ref().map(|egress| egress.controller.export());

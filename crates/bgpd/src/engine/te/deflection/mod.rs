@@ -91,7 +91,7 @@ impl Te {
         touched.iter().for_each(|&prefix| controller.paths_changed(prefix, &world.survey()));
         if let Some(wishes) = controller.take_steering() {
             self.arbiter.replace(&[Module::Deflection], wishes, world.live());
-            world.rib.watch(self.arbiter.entries().map(|(steering, _)| steering.prefix));
+            self.watch(world);
             self.apply_changes(world);
         }
     }
