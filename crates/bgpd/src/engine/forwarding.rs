@@ -186,11 +186,6 @@ impl Forwarder {
         self.in_flight < BATCHES_IN_FLIGHT
     }
 
-    #[allow(dead_code)]
-    pub(super) fn protocol(&self) -> Protocol {
-        self.protocol
-    }
-
     pub(super) fn table(&self, owner: Owner, number: u16) -> TableId {
         owner.table(self.protocol, number)
     }

@@ -1,6 +1,5 @@
 //! How several modules share the one writer of the kernel: each has ids of its own, and all use one set of tunnel
 //! devices.
-#![allow(dead_code)]
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
