@@ -48,7 +48,11 @@ fn interoperate(other: NodeSpec, up: impl Fn(&Lab) -> Result<usize>) -> Result<(
 
     ensure!(!lab["weir"].log().contains("session down"), "{}", lab["weir"].log());
 
-    // TCP still passes, so only BFD can end the sessions.
+    // TCP still passes, so only BFD can end the sessions. The other end is not told, or it might end them first.
+    let not_up = "udp dport { 3784, 4784 } @th,72,2 != 3";
+    lab["other"].run(&format!(
+        "nft 'table inet cut {{ chain in {{ type filter hook input priority 0; {not_up} drop; }}; }}'"
+    ))?;
     lab["weir"]
         .run("nft 'table inet cut { chain in { type filter hook input priority 0; meta l4proto udp drop; }; }'")?;
     all("the failure", &|it| {
