@@ -33,6 +33,15 @@ pub(in crate::engine) struct Established {
 }
 
 impl Established {
+    /// Has the family's routes sent once more, by whoever holds them.
+    pub(super) fn send_again(&mut self, family: Family, rib: &mut Rib) {
+        if is_foreign(&family) {
+            self.said.push(Said::Refresh(family));
+        } else {
+            rib.refresh(self.source, family, self.session.terms.enhanced_route_refresh);
+        }
+    }
+
     pub(in crate::engine) fn has_all(&self) -> bool {
         self.drained
     }
@@ -288,8 +297,7 @@ impl Neighbor {
                     up.said.extend(Some(Said::Update(update)).filter(|said| said.concerns(is_foreign)));
                 }
                 Heard::Refresh(RouteRefresh { family, subtype, .. }) => match subtype {
-                    RouteRefresh::REQUEST if is_foreign(&family) => up.said.push(Said::Refresh(family)),
-                    RouteRefresh::REQUEST => rib.refresh(up.source, family, up.session.terms.enhanced_route_refresh),
+                    RouteRefresh::REQUEST => up.send_again(family, rib),
                     // RFC 7313 §4: under graceful restart, markers mean nothing before the End-of-RIB.
                     _ if up.session.terms.restart.is_some() && up.loading.contains(&family) => {}
                     RouteRefresh::BEGINNING => {

@@ -29,12 +29,9 @@ impl Engine {
                 }
             }
             NeighborAction::Refresh => {
-                let Some(up) = &neighbor.up else { bail!("neighbor {key} is not established") };
+                let Some(up) = &mut neighbor.up else { bail!("neighbor {key} is not established") };
+                up.session.terms.families.clone().into_iter().for_each(|family| up.send_again(family, &mut self.rib));
                 let terms = &up.session.terms;
-                terms
-                    .families
-                    .iter()
-                    .for_each(|&family| self.rib.refresh(up.source, family, terms.enhanced_route_refresh));
                 ensure!(terms.route_refresh, "our routes were sent again, but {key} cannot be asked for its own");
                 neighbor.task.send(Command::RequestRefresh);
             }
