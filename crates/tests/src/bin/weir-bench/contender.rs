@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
 use weir_lab::NodeSpec;
-use weir_lab::router::{Frr, Router, Weir};
+use weir_lab::router::{Frr, OpenBgpd, Router, Weir};
 
 use crate::load::{Load, Role};
 use crate::stage::CACHE_ADDRESS;
@@ -34,7 +34,9 @@ impl std::str::FromStr for Contender {
         let (name, program) = text.split_once('=').map_or((text, None), |(name, program)| (name, Some(program)));
         let daemon = clap::ValueEnum::from_str(name, true)?;
         let program = match (daemon, program) {
-            (Daemon::Weir | Daemon::Frr, Some(_)) => return Err(format!("{name} cannot be given by path")),
+            (Daemon::Weir | Daemon::Frr | Daemon::Openbgpd, Some(_)) => {
+                return Err(format!("{name} cannot be given by path"));
+            }
             (_, Some(program)) => std::fs::canonicalize(program).map_err(|error| format!("{program}: {error}"))?,
             (Daemon::Weir, None) => "/".into(),
             (Daemon::Bird, None) => "/usr/sbin/bird".into(),
@@ -90,12 +92,7 @@ impl Contender {
             Daemon::Rustybgp => {
                 run(rustybgp(load, peers), &format!("{program} -f /etc/bench.conf --api-hosts 127.0.0.1:50051"))
             }
-            Daemon::Openbgpd => {
-                let start = format!(
-                    "sh -c 'mkdir -p /run/openbgpd && chmod 600 /etc/bench.conf && exec {program} -d -f /etc/bench.conf'"
-                );
-                run(openbgpd(load, peers), &start)
-            }
+            Daemon::Openbgpd => OpenBgpd.spec(&openbgpd(load, peers)),
         })
     }
 }
