@@ -15,7 +15,7 @@ const IN_A: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const IN_B: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 
 /// The interfaces of a prefix's next hops in the kernel, each with whether it is the backup.
-fn in_kernel(node: &weir_lab::Node, prefix: &str) -> Result<Value> {
+pub(crate) fn in_kernel(node: &weir_lab::Node, prefix: &str) -> Result<Value> {
     let explanation: Value = node.json(&format!("weir --json explain {prefix}"))?;
     let hops = explanation["kernel"]["next_hops"].as_array().into_iter().flatten();
     Ok(hops.map(|hop| json!([hop["interface"], hop["weight"] == 0])).collect())

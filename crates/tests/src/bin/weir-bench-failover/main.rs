@@ -89,7 +89,9 @@ fn feed(provider: Provider, prefixes: u32) -> Vec<u8> {
 fn settle(testbed: &Testbed, prefixes: u32) -> Result<Instant> {
     const WINDOW: Duration = Duration::from_millis(500);
     let routers: Vec<_> = testbed.lab.nodes().filter(|node| ["border", "other"].contains(&node.name())).collect();
-    let busy = || routers.iter().map(|node| Ok(node.usage()?.cpu)).sum::<Result<Duration>>();
+    let busy = || {
+        routers.iter().map(|node| Ok(node.usage_of(&["weir", "bird", "bgpd", "zebra"])?.cpu)).sum::<Result<Duration>>()
+    };
     testbed.lab.wait_for(PATIENCE, "the table", || {
         let mut last = (Instant::now(), busy()?);
         loop {

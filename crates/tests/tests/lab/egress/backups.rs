@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use serde_json::Value;
+use serde_json::{Value, json};
 use weir_lab::peer::{Peer, code};
 use weir_lab::router::{Bird, Router, Weir, kernel};
 use weir_lab::{Lab, NodeSpec, Signal, Topology};
 
 use super::borders::{file, imbalance};
-use super::{APPLY, PREFIXES, basis, border, column, decide, is_steering, next_hop, offer_all, path, says};
+use super::{APPLY, MARKER, PREFIXES, basis, border, column, decide, is_steering, next_hop, offer_all, path, says};
 use crate::data::repository;
-use crate::star::{LOCAL_AS, Star, config, ibgp, internal, ip, neighbor, same, weir_on};
+use crate::failover::in_kernel;
+use crate::star::{A, LOCAL_AS, Star, config, ebgp, ibgp, internal, ip, neighbor, same, via, weir_on};
 
 const PLANNING: &str = "strategy = 'primary-backup'";
 
@@ -86,6 +87,41 @@ fn a_change_of_routes_starts_a_plan_between_intervals_and_one_path_is_warned_of(
     star.wait("a new decision", || same(&star.show("steering")?["egress"]["decision"]["trigger"], "routing"))
 }
 
+#[test]
+fn a_weir_border_has_the_planned_backups_in_its_kernel() -> Result<()> {
+    let link =
+        |n| format!("[[link]]\nname = 'eth{n}'\nnext-hops = ['10.0.{n}.2']\ncapacity = '100Gbps'\n{}", ebgp(n, ""));
+    let star =
+        Star::up(4, &[&[1, 2, 3].map(link).concat(), &ibgp(4, "add-path = { receive = true }"), APPLY, PLANNING])?;
+    let providers = star.externals::<3>()?;
+    for (link, provider) in (1..).zip(&providers) {
+        let route = via(link, &[7; 3][..link.into()]);
+        PREFIXES[..5].iter().chain([&A]).try_for_each(|prefix| provider.announce(prefix, &route))?;
+    }
+    let protects = |prefix: &str, primary: &str, backup: &str| {
+        let wanted = json!([[primary, false], [backup, true]]);
+        star.finally("the backup", || same(&in_kernel(star.weir(), prefix)?, &wanted))
+    };
+    protects(A, "eth1", "eth2")?;
+    star.finally("the last provider", || same(&star.neighbor(3)?["accepted"], 6))?;
+
+    let plan = plan(&decide(star.weir())?)?;
+    let next_best = |primary: &str| if primary == "eth1" { "eth2" } else { "eth1" };
+    assert!(
+        plan.values().any(|[primary, backup]| backup != next_best(primary)),
+        "BGP alone would give the backups of {plan:?}"
+    );
+    plan.iter().try_for_each(|(prefix, [primary, backup])| protects(&prefix.to_string(), primary, backup))?;
+
+    // The plan of a controller elsewhere.
+    let controller = star.join(4, &internal(4).with_add_path())?;
+    for (link, preference) in [(2, 1000), (3, 999)] {
+        let route = via(link, &[7]).with_words(code::LOCAL_PREF, &[preference]);
+        controller.announce(&format!("{A}#{link}"), &route.with_words(code::LARGE_COMMUNITIES, &MARKER))?;
+    }
+    protects(A, "eth2", "eth3")
+}
+
 /// The provider by which the client's packets to each prefix leave, going by the borders' kernels.
 fn exits(lab: &Lab) -> Result<BTreeMap<IpNet, String>> {
     let (frr, bird) = (kernel::routes(&lab["frr"], "proto bgp")?, kernel::routes(&lab["bird"], "proto bird")?);
@@ -126,7 +162,7 @@ fn bird_and_frr_fall_to_the_planned_backups_without_a_word_from_weir() -> Result
     })?;
     weir.run("weir te pause")?;
     let report = Weir.show(weir, "steering")?;
-    assert_eq!(report["advice"], serde_json::json!([]));
+    assert_eq!(report["advice"], json!([]));
     let plan = plan(&report)?;
     let follows_plan = |failed: &str| {
         lab.wait(&format!("the planned exits with {failed} down"), || {
