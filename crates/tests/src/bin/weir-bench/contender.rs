@@ -71,6 +71,11 @@ impl Contender {
         }
     }
 
+    /// A command that succeeds once it uses the ROAs that it was sent, where being quiet does not show that.
+    pub(crate) fn has_roas(&self) -> Option<&'static str> {
+        (self.daemon == Daemon::Frr).then_some("sh -c 'vtysh -c \"show rpki cache-connection\" | grep -q ^Connected'")
+    }
+
     /// `None` if it has no way to do the job.
     pub(crate) fn spec(&self, load: &Load, peers: &[Peer]) -> Option<NodeSpec> {
         let (program, forwards) = (self.program.display(), load.role == Role::Forwarding);
@@ -88,11 +93,13 @@ impl Contender {
                 );
                 Frr.spec(&frr(load, peers)).cmd(&command)
             }
-            Daemon::Rustybgp if forwards => return None,
+            // With `fib-update`, OpenBGPD 7.7 never comes to rest on Linux.
+            Daemon::Rustybgp | Daemon::Openbgpd if forwards => return None,
             Daemon::Rustybgp => {
                 run(rustybgp(load, peers), &format!("{program} -f /etc/bench.conf --api-hosts 127.0.0.1:50051"))
             }
-            Daemon::Openbgpd => OpenBgpd.spec(&openbgpd(load, peers)),
+            // It would not try its RPKI cache again for two minutes.
+            Daemon::Openbgpd => OpenBgpd.spec(&openbgpd(load, peers)).after_links(),
         })
     }
 }

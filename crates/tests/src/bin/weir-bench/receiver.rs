@@ -12,7 +12,8 @@ use crate::table::{Peer, Table, fingerprint};
 
 /// What a receiver holds, against what it should.
 pub(crate) struct Progress {
-    held: Vec<u32>,
+    /// A bit for each route that is not as expected. That is small enough for thirty receivers to share a cache.
+    differs: Vec<u64>,
     expected: Arc<Vec<u32>>,
     /// A route server's client need not be sent its own routes, and may be.
     own: Vec<bool>,
@@ -32,8 +33,9 @@ impl Progress {
     #[inline]
     fn set(&mut self, slot: usize, path: u32) {
         if self.own.get(slot) != Some(&true) {
-            let (was, wanted) = (std::mem::replace(&mut self.held[slot], path), self.expected[slot]);
-            self.wrong = self.wrong + usize::from(path != wanted) - usize::from(was != wanted);
+            let (word, bit, differs) = (&mut self.differs[slot / 64], slot % 64, path != self.expected[slot]);
+            self.wrong = self.wrong + usize::from(differs) - (*word >> bit & 1) as usize;
+            *word = *word & !(1 << bit) | u64::from(differs) << bit;
         }
     }
 }
@@ -43,8 +45,13 @@ impl Receiver {
         let slots = load.phases[0].expected.len();
         let is_own = |origin| origin % usize::from(load.feeders) == usize::from(peer.0);
         let own = if load.role == Role::RouteServer { load.table.by_origin(is_own) } else { Vec::new() };
-        let progress =
-            Progress { held: vec![0; slots], expected: Arc::new(vec![0; slots]), own, wrong: 0, complete: None };
+        let progress = Progress {
+            differs: vec![0; slots.div_ceil(64)],
+            expected: Arc::new(vec![0; slots]),
+            own,
+            wrong: 0,
+            complete: None,
+        };
         let paths = load.takes_all_paths(peer).then_some(load.feeders.into());
         Self { table: load.table.clone(), paths, progress: Mutex::new(progress) }
     }
@@ -53,11 +60,13 @@ impl Receiver {
         self.progress.lock().expect("no thread panics with the lock")
     }
 
+    /// It must hold what it last expected.
     pub(crate) fn expect(&self, expected: &Arc<Vec<u32>>) {
         let progress = &mut *self.progress();
-        let differs = |slot: &usize| progress.own.get(*slot) != Some(&true) && progress.held[*slot] != expected[*slot];
-        (progress.wrong, progress.complete) = ((0..expected.len()).filter(differs).count(), None);
-        progress.expected = expected.clone();
+        assert_eq!(progress.wrong, 0, "a phase began before the last had ended");
+        let held = std::mem::replace(&mut progress.expected, expected.clone());
+        held.iter().enumerate().for_each(|(slot, &path)| progress.set(slot, path));
+        progress.complete = None;
     }
 
     /// Reads until the connection ends or brings something that is not of the load.

@@ -64,7 +64,11 @@ impl<'a> Stage<'a> {
             cache: None,
             receivers: Vec::new(),
         };
-        load.filter.iter().try_for_each(|filter| stage.serve_roas(filter))?;
+        if let Some(filter) = &load.filter {
+            stage.serve_roas(filter)?;
+            let has_roas = || contender.has_roas().map(|command| stage.lab["daemon"].run(command)).transpose();
+            stage.lab.wait_for(patience, "the ROAs", has_roas)?;
+        }
         for peer in load.peers() {
             let connection = stage.connect(peer, 0)?;
             if load.checks(peer) {
