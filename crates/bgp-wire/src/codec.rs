@@ -55,6 +55,7 @@ impl Codec {
     }
 
     /// Whether the family's NLRI carry a path identifier.
+    #[inline]
     pub fn has_path_ids(&self, family: Family) -> bool {
         self.add_path.contains(&family)
     }

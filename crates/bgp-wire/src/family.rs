@@ -36,11 +36,13 @@ impl Family {
     }
 
     /// Whether the family's NLRI are read as prefixes. Those of other families are handed over as bytes.
+    #[inline]
     pub fn is_known(self) -> bool {
         matches!(self.afi, Self::AFI_IPV4 | Self::AFI_IPV6)
             && matches!(self.safi, Self::SAFI_UNICAST | Self::SAFI_MULTICAST | Self::SAFI_TUNNEL)
     }
 
+    #[inline]
     pub(crate) fn is_tunnel(self) -> bool {
         self.safi == Self::SAFI_TUNNEL
     }

@@ -27,6 +27,7 @@ impl NextHop {
     }
 
     /// The first, normally global, address.
+    #[inline]
     pub fn address(&self) -> IpAddr {
         self.address
     }

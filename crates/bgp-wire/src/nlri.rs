@@ -25,6 +25,7 @@ pub struct Nlri {
 
 impl Nlri {
     /// A destination with no tunnel identifier.
+    #[inline]
     pub fn new(prefix: IpNet, path_id: u32) -> Self {
         Self { prefix, path_id, tunnel_id: 0 }
     }
@@ -75,6 +76,7 @@ impl Nlri {
         out.truncate(end);
     }
 
+    #[inline]
     fn octets(&self) -> usize {
         self.prefix.prefix_len().div_ceil(8).into()
     }
@@ -98,6 +100,7 @@ impl NlriList {
     }
 
     /// The family.
+    #[inline]
     pub fn family(&self) -> Family {
         self.family
     }

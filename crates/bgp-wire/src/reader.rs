@@ -10,39 +10,47 @@ const CUT_OFF: Malformed = Malformed("a field runs past the end");
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    #[inline]
     pub(crate) fn take(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
         self.0.split_off(..len).ok_or(CUT_OFF)
     }
 
+    #[inline]
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
         let (head, rest) = self.0.split_first_chunk().ok_or(CUT_OFF)?;
         self.0 = rest;
         Ok(*head)
     }
 
+    #[inline]
     pub(crate) fn u8(&mut self) -> Result<u8, Malformed> {
         self.array().map(u8::from_be_bytes)
     }
 
+    #[inline]
     pub(crate) fn u16(&mut self) -> Result<u16, Malformed> {
         self.array().map(u16::from_be_bytes)
     }
 
+    #[inline]
     pub(crate) fn u32(&mut self) -> Result<u32, Malformed> {
         self.array().map(u32::from_be_bytes)
     }
 
     /// A field preceded by its length in one octet.
+    #[inline]
     pub(crate) fn short_field(&mut self) -> Result<&'a [u8], Malformed> {
         let len = self.u8()?;
         self.take(len.into())
     }
 
     /// A field preceded by its length in two octets.
+    #[inline]
     pub(crate) fn long_field(&mut self) -> Result<&'a [u8], Malformed> {
         let len = self.u16()?;
         self.take(len.into())

@@ -29,6 +29,7 @@ impl Codec {
     }
 
     /// The octets that one destination takes.
+    #[inline]
     pub fn nlri_len(&self, family: Family, nlri: &Nlri) -> usize {
         nlri.encoded_len(family, self.has_path_ids(family))
     }

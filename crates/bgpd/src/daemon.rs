@@ -15,6 +15,7 @@ use crate::net::Tasks;
 
 /// `socket` overrides the file's.
 pub(crate) fn run(path: &Path, socket: Option<PathBuf>, log_level: Level) -> Result<()> {
+    crate::memory::map_large_blocks();
     let config = Config::load(path)?;
     let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log_level).with_target(false);
     // Under systemd, the journal has the time already.

@@ -6,6 +6,7 @@ mod config;
 mod daemon;
 mod engine;
 mod exits;
+mod memory;
 mod mrt;
 mod net;
 mod offline;

@@ -108,6 +108,7 @@ impl Bitmap {
         self.page(id / PAGE_LEN).contains(id)
     }
 
+    #[inline]
     pub(crate) fn page(&self, number: u32) -> &Page {
         self.pages.get(number as usize).and_then(Option::as_deref).unwrap_or(&Page::EMPTY)
     }

@@ -14,6 +14,7 @@ use crate::rib::Store;
 use crate::routes::{Route, Standing};
 use crate::slab::Slab;
 use crate::table::{Table, Unit};
+use crate::warm::PATHS_PER_LINE;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct HopSetId(pub std::num::NonZeroU32);
@@ -78,6 +79,7 @@ impl Forwarding {
         let has_leisure = pressing.is_none();
         let Some((page, prefixes)) = pressing.or_else(|| next(&mut table.unprotected)) else { return false };
         self.cursor = page + 1;
+        table.warm(store, &prefixes.ids(page).step_by(PATHS_PER_LINE).map(PrefixId).collect::<Vec<_>>());
         let mut detoured = HashMap::default();
         for prefix in prefixes.ids(page).map(PrefixId) {
             table.expose(store, prefix);

@@ -28,6 +28,7 @@ mod steering;
 mod sweep;
 mod table;
 mod view;
+mod warm;
 
 pub use border::Offered;
 pub use damping::Damping;

@@ -65,7 +65,18 @@ impl Paths {
         std::iter::successors(at(self.heads[prefix.0 as usize]), move |(_, path)| at(path.next))
     }
 
+    #[inline]
+    pub(crate) fn first(&self, prefix: PrefixId) -> Option<PathId> {
+        self.heads[prefix.0 as usize].path()
+    }
+
+    #[inline]
+    pub(crate) fn after(&self, id: PathId) -> Option<PathId> {
+        self[id].next.path()
+    }
+
     /// `None` if the id is not in use.
+    #[inline]
     pub(crate) fn prefix_of(&self, id: PathId) -> Option<PrefixId> {
         let mut link = self.paths.get(id.0 as usize)?.next;
         while let Some(next) = link.path() {

@@ -12,22 +12,47 @@ pub(crate) struct Index<P> {
     ids: PrefixMap<P, PrefixId>,
     prefixes: Vec<P>,
     free: Vec<PrefixId>,
+    /// The id that was last asked for.
+    latest: u32,
+    /// By id: it is not in `free`.
+    in_use: Vec<bool>,
 }
 
-impl<P: Prefix + Copy> Index<P> {
+impl<P: Prefix + Copy + PartialEq> Index<P> {
     fn new() -> Self {
-        Self { ids: PrefixMap::new(), prefixes: Vec::new(), free: Vec::new() }
+        Self { ids: PrefixMap::new(), prefixes: Vec::new(), free: Vec::new(), latest: 0, in_use: Vec::new() }
+    }
+
+    /// Prefixes that arrived together tend to come together again, from other neighbors too. So the id after the last
+    /// is worth a try before the trie, each of whose levels is a miss of the cache.
+    #[inline]
+    fn guess(&self, prefix: P) -> Option<PrefixId> {
+        let next = self.latest + 1;
+        (self.prefixes.get(next as usize) == Some(&prefix) && self.in_use[next as usize]).then_some(PrefixId(next))
+    }
+
+    #[inline]
+    fn follow(&mut self, prefix: P) -> Option<PrefixId> {
+        self.guess(prefix).or_else(|| self.ids.get(&prefix).copied()).inspect(|id| self.latest = id.0)
     }
 
     #[inline]
     fn intern(&mut self, prefix: P) -> PrefixId {
+        let id = self.guess(prefix).unwrap_or_else(|| self.find_or_add(prefix));
+        self.latest = id.0;
+        id
+    }
+
+    fn find_or_add(&mut self, prefix: P) -> PrefixId {
         *self.ids.entry(prefix).or_insert_with(|| match self.free.pop() {
             Some(id) => {
+                self.in_use[id.0 as usize] = true;
                 self.prefixes[id.0 as usize] = prefix;
                 id
             }
             None => {
                 self.prefixes.push(prefix);
+                self.in_use.push(true);
                 PrefixId(self.prefixes.len() as u32 - 1)
             }
         })
@@ -36,6 +61,7 @@ impl<P: Prefix + Copy> Index<P> {
     fn remove(&mut self, id: PrefixId) {
         self.ids.remove(&self.prefixes[id.0 as usize]);
         self.free.push(id);
+        self.in_use[id.0 as usize] = false;
     }
 }
 
@@ -72,6 +98,12 @@ impl Prefixes {
     #[inline]
     pub(crate) fn intern(&mut self, prefix: IpNet) -> PrefixId {
         either!(self, |index, prefix| index.intern(prefix))
+    }
+
+    /// As [`Prefixes::id`], and quicker for prefixes that come in the order of their first arrival.
+    #[inline]
+    pub(crate) fn follow(&mut self, prefix: IpNet) -> Option<PrefixId> {
+        either!(self, |index, prefix| index.follow(prefix))
     }
 
     #[inline]

@@ -210,16 +210,21 @@ impl Rib {
     /// Does a few milliseconds of whatever has to walk the table. False when there is nothing left.
     pub fn work(&mut self, resolver: &dyn Resolver) -> bool {
         let progress = self.sweep.advance(&mut self.store, &mut self.tables, resolver);
-        // The journal names sources and ids that are freed below.
-        self.distribute();
+        // The journal names sources and ids that are freed below. In the middle of a pass it may as well fill up.
+        if !matches!(progress, Progress::Running)
+            || self.tables.iter().any(Table::has_reclaimable)
+            || self.outs.iter().any(AdjRibsOut::is_in_transition)
+        {
+            self.distribute();
+        }
         let mut worked = !matches!(progress, Progress::Idle);
         if let Progress::Finished(reimported) = progress {
             self.finish_pass(|id| reimported.contains(&id));
         }
         for (out, table) in self.outs.iter_mut().zip(&mut self.tables) {
-            worked |= table.review_aggregate(&mut self.store);
             worked |= out.advance(&self.store, table);
             worked |= table.reclaim(|unit, page| out.advertised(unit, page));
+            worked |= table.review_aggregate(&mut self.store);
         }
         worked
     }
@@ -284,6 +289,7 @@ impl Rib {
             if state.gone && state.counts.iter().all(|counts| counts.received == 0) {
                 self.store.sources.remove(id.0.into());
                 self.sweep.forget(id);
+                self.tables.iter_mut().for_each(|table| table.forget(id));
             } else if !state.gone && reimported(id) {
                 (0..FAMILIES.len()).any(|index| self.check_limit(id, index));
             }

@@ -51,6 +51,14 @@ pub(crate) struct Route {
     references: u32,
 }
 
+impl Route {
+    /// Most differ in their first AS, which is known without reading the attributes.
+    #[inline]
+    pub(crate) fn has_as_path_of(&self, other: &Self) -> bool {
+        self.neighbor_as == other.neighbor_as && self.attributes.as_path() == other.attributes.as_path()
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Routes {
     routes: Slab<Route>,

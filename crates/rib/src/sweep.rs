@@ -5,6 +5,7 @@
 //! passes. A ROA bears only on the prefixes within its own, and those are found through the prefix index instead.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use bgp_wire::{Asn, Community};
 use foldhash::{HashMap, HashSet};
@@ -19,10 +20,13 @@ use crate::rib::Store;
 use crate::routes::{RouteId, Standing};
 use crate::stale::Epoch;
 use crate::table::Table;
+use crate::warm::PATHS_PER_LINE;
 use crate::{Attestation, Relation, SourceId, prefix_index};
 
 /// Paths to a slice: a few milliseconds even when each one changes.
 const SLICE: u32 = 8192;
+/// Paths whose surroundings fit the processor's cache together.
+const STRETCH: u32 = 512;
 /// Prefixes to a slice of revalidation.
 const REVALIDATED: usize = 512;
 
@@ -100,7 +104,9 @@ impl Sweep {
             Some(pass) if pass.table == tables.len() => Progress::Finished(pass.causes.reimport),
             Some(Pass { causes, table, next }) => {
                 let end = tables[table].paths.end().min(next + SLICE);
-                (next..end).for_each(|id| visit(store, &mut tables[table], PathId(id), &causes, &mut reimporter));
+                for start in (next..end).step_by(STRETCH as usize) {
+                    visit_all(store, &mut tables[table], start..end.min(start + STRETCH), &causes, &mut reimporter);
+                }
                 let (table, next) = if end == tables[table].paths.end() { (table + 1, 0) } else { (table, end) };
                 self.running = Some(Pass { causes, table, next });
                 Progress::Running
@@ -138,6 +144,13 @@ impl Sweep {
         }
         effort > 0
     }
+}
+
+fn visit_all(store: &mut Store, table: &mut Table, ids: Range<u32>, causes: &Causes, reimporter: &mut Reimporter<'_>) {
+    let is_gone = |id: &PathId| table.paths[*id].route.is_some() && store.source(table.paths[*id].source).gone;
+    let sample = ids.clone().step_by(PATHS_PER_LINE).map(PathId).filter(is_gone);
+    table.warm(store, &sample.filter_map(|id| table.paths.prefix_of(id)).collect::<Vec<_>>());
+    ids.for_each(|id| visit(store, table, PathId(id), causes, reimporter));
 }
 
 #[inline]

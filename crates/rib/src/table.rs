@@ -40,6 +40,16 @@ pub(crate) struct Superseded {
     pub(crate) source: SourceId,
 }
 
+/// The one path of a prefix that has changed.
+#[derive(Clone, Copy)]
+struct Changed {
+    id: PathId,
+    /// The better of the ranks that it had before and has now.
+    foremost: Rank,
+    /// It took no part in the decision before.
+    is_new: bool,
+}
+
 /// What changed since export last looked.
 #[derive(Default)]
 pub(crate) struct Journal {
@@ -77,6 +87,8 @@ pub(crate) struct Table {
     pub(crate) unreviewed: std::collections::BTreeSet<IpNet>,
     /// Each path that changed, by prefix, source and path identifier. Kept only while a monitoring station wants it.
     pub(crate) monitored: Option<Vec<(IpNet, SourceId, u32)>>,
+    /// By source, the prefixes that it has ever had a path for. For any other, no list need be searched.
+    heard: Vec<Bitmap>,
     /// Per [`Unit`], the ids that were seen dead and may be freed once nobody needs them.
     dead: [Bitmap; 2],
     /// The pages of `dead` that are worth another look.
@@ -100,6 +112,7 @@ impl Table {
             touched: HashSet::default(),
             unreviewed: Default::default(),
             monitored: None,
+            heard: Vec::new(),
             dead: Default::default(),
             reclaimable: Default::default(),
         }
@@ -126,22 +139,43 @@ impl Table {
             self.entries.push(Entry::default());
             self.paths.add_list();
         }
-        // Any withdrawn path's place will do, and taking it bounds what a neighbor that stopped reading can pin.
-        let vacant = || self.paths.of(prefix).find(|(_, path)| path.route.is_none()).map(|(id, _)| id);
-        let known = self.find(prefix, source, path_id);
-        let from_source = || self.paths.of(prefix).filter(|(_, path)| path.source == source && path.route.is_some());
-        if known.is_none() && path_id != 0 && from_source().count() >= MAX_PATHS {
+        let (mut known, mut vacant, mut from_source) = (None, None, 0);
+        let searches = self.has_heard(source, prefix) || !self.dead[Unit::Path as usize].is_empty();
+        for (id, path) in searches.then(|| self.paths.of(prefix)).into_iter().flatten() {
+            if path.route.is_none() {
+                // Any withdrawn path's place will do, and taking it bounds what a neighbor that stopped reading can pin.
+                vacant = vacant.or(Some(id));
+            } else if path.source == source && path.path_id == path_id {
+                known = Some(id);
+                break;
+            } else {
+                from_source += usize::from(path.source == source);
+            }
+        }
+        if known.is_none() && path_id != 0 && from_source >= MAX_PATHS {
             return;
         }
-        let id = known.or_else(vacant).unwrap_or_else(|| self.paths.link(prefix, source));
+        self.heard.resize_with(self.heard.len().max(usize::from(source.0) + 1), Bitmap::default);
+        self.heard[usize::from(source.0)].insert(prefix.0);
+        let id = known.or(vacant).unwrap_or_else(|| self.paths.link(prefix, source));
         self.confirm(store, id);
         let path = &mut self.paths[id];
         (path.source, path.path_id, path.epoch) = (source, path_id, store.source(source).epochs[self.index]);
         self.replace(store, prefix, id, Some(route));
     }
 
+    #[inline]
+    pub(crate) fn has_heard(&self, source: SourceId, prefix: PrefixId) -> bool {
+        self.heard.get(usize::from(source.0)).is_some_and(|heard| heard.contains(prefix.0))
+    }
+
+    /// The source has no path left, and its id may go to another.
+    pub(crate) fn forget(&mut self, source: SourceId) {
+        self.heard.get_mut(usize::from(source.0)).map(std::mem::take);
+    }
+
     pub(crate) fn withdraw(&mut self, store: &mut Store, prefix: IpNet, source: SourceId, path_id: u32) {
-        if let Some(prefix) = self.prefixes.id(prefix)
+        if let Some(prefix) = self.prefixes.follow(prefix)
             && let Some(id) = self.find(prefix, source, path_id)
         {
             self.replace(store, prefix, id, None);
@@ -184,7 +218,7 @@ impl Table {
         self.touch(store, prefix);
         if let Some(foremost) = foremost {
             self.journal.paths.iter_mut().for_each(|paths| paths.insert(id.0));
-            self.settle(store, prefix, before, Some(foremost));
+            self.settle(store, prefix, before, Some(Changed { id, foremost, is_new: !was_usable }));
         }
         new.into_iter().for_each(|new| store.routes.retain(new));
         old.into_iter().for_each(|old| store.routes.release(old));
@@ -223,10 +257,11 @@ impl Table {
 
     #[inline]
     fn is_usable(&self, store: &Store, prefix: PrefixId, id: PathId) -> bool {
-        let (path, prefix) = (&self.paths[id], self.prefixes.prefix(prefix));
-        let is_hidden =
-            |route: RouteId| self.is_hidden(store, id) && store.routes[route].standing == Standing::Accepted;
-        path.route.is_some_and(|route| store.routes.is_usable(route, prefix) || is_hidden(route))
+        let path = &self.paths[id];
+        let Some(route) = path.route else { return false };
+        let prefix = self.prefixes.prefix(prefix);
+        let is_hidden = || self.is_hidden(store, id) && store.routes[route].standing == Standing::Accepted;
+        (store.routes.is_usable(route, prefix) || is_hidden())
             && !store.flaps.suppresses(|| (path.source, prefix, path.path_id))
     }
 
@@ -255,36 +290,59 @@ impl Table {
         }
     }
 
-    /// `changed` is the better rank that the changed path had before or has now, if only one path changed.
     fn settle(
         &mut self,
         store: &mut Store,
         prefix: PrefixId,
         before: Option<(RouteId, SourceId)>,
-        changed: Option<Rank>,
+        changed: Option<Changed>,
     ) {
         if let Some(reordered) = &mut self.journal.reordered {
             self.paths.of(prefix).for_each(|(id, _)| reordered.insert(id.0));
         }
         self.journal.alternatives.iter_mut().for_each(|alternatives| alternatives.insert(prefix.0));
-        if before.zip(changed).is_some_and(|((best, _), changed)| store.routes[best].rank < changed) {
+        if before.zip(changed).is_some_and(|((best, _), changed)| store.routes[best].rank < changed.foremost) {
             self.unprotected.iter_mut().for_each(|unprotected| unprotected.insert(prefix.0));
             return;
         }
-        self.entries[prefix.0 as usize].best = self.tied(store, prefix, Step::PathId).first().map(|best| best.id);
+        let outright = changed.and_then(|changed| self.duel(store, prefix, changed, before));
+        self.entries[prefix.0 as usize].best =
+            outright.or_else(|| self.tied(store, prefix, Step::PathId).first().map(|best| best.id));
         self.unforwarded.iter_mut().for_each(|unforwarded| unforwarded.insert(prefix.0));
         if !store.settings.aggregates.is_empty() && before.is_some() != self.best(prefix).is_some() {
             self.note_for_aggregates(store, prefix);
         }
-        let as_path = |route: RouteId| store.routes[route].attributes.as_path();
+
         match (before, self.best(prefix)) {
             (before, after) if before == after => {}
-            (Some((route, source)), Some((new, _))) if as_path(route) == as_path(new) => {
+            (Some((route, source)), Some((new, _))) if store.routes[route].has_as_path_of(&store.routes[new]) => {
                 store.routes.retain(route);
                 self.journal.superseded.push(Superseded { prefix, route, source });
             }
             _ => self.journal.prefixes.insert(prefix.0),
         }
+    }
+
+    /// The new best path, where that follows from the changed path and the old best alone.
+    #[inline]
+    fn duel(
+        &self,
+        store: &Store,
+        prefix: PrefixId,
+        changed: Changed,
+        before: Option<(RouteId, SourceId)>,
+    ) -> Option<PathId> {
+        let challenger = self.candidate(store, changed.id).filter(|it| it.route.standing != Standing::Steering)?;
+        if before.is_none_or(|(best, _)| challenger.route.rank < store.routes[best].rank) {
+            return Some(changed.id);
+        }
+        // No other path can put either out by its MED, and the steps after that one are a total order.
+        let holder = self.candidate(store, self.entries[prefix.0 as usize].best?)?;
+        (changed.is_new && challenger.route.med == 0 && holder.route.med == 0).then(|| {
+            let mut pair = Candidates::from_slice(&[holder, challenger]);
+            decision::narrow(&mut pair, Step::PathId, store.settings.always_compare_med);
+            pair[0].id
+        })
     }
 
     #[inline]
@@ -307,19 +365,22 @@ impl Table {
         wanted: impl Fn(Standing) -> bool,
     ) -> Candidates<'a> {
         let mut candidates = Candidates::new();
-        for (id, path) in self.paths.of(prefix).filter(|(_, path)| path.usable) {
-            if let (Some(route), state) = (path.route, store.source(path.source))
-                && !state.gone
-                && store.routes[route].standing != Standing::Default
-                && wanted(store.routes[route].standing)
-            {
-                let route = &store.routes[route];
-                let metric =
-                    store.routes.next_hops.metric(route.hop).unwrap_or(if state.hidden { 0 } else { u32::MAX });
-                candidates.push(Candidate { id, route, source: &state.source, metric, path_id: path.path_id });
+        for (id, _) in self.paths.of(prefix) {
+            if let Some(candidate) = self.candidate(store, id).filter(|it| wanted(it.route.standing)) {
+                candidates.push(candidate);
             }
         }
         candidates
+    }
+
+    #[inline]
+    fn candidate<'a>(&self, store: &'a Store, id: PathId) -> Option<Candidate<'a>> {
+        let path = &self.paths[id];
+        let (route, state) = (&store.routes[path.route.filter(|_| path.usable)?], store.source(path.source));
+        (!state.gone && route.standing != Standing::Default).then(|| {
+            let metric = store.routes.next_hops.metric(route.hop).unwrap_or(if state.hidden { 0 } else { u32::MAX });
+            Candidate { id, route, source: &state.source, metric, path_id: path.path_id }
+        })
     }
 
     /// The paths that are still level after a step.
@@ -347,6 +408,10 @@ impl Table {
         if !self.dead[unit as usize].page(page).is_empty() {
             self.reclaimable.insert((unit, page));
         }
+    }
+
+    pub(crate) fn has_reclaimable(&self) -> bool {
+        !self.reclaimable.is_empty()
     }
 
     /// Frees the dead ids of one page, except those that `advertised` returns. False if there was no such page.

@@ -93,6 +93,7 @@ impl Attributes {
     }
 
     /// The wire form for a peer with four-octet AS numbers.
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
@@ -175,6 +176,7 @@ impl Attributes {
     }
 
     /// AS_PATH; empty where a table dump has none.
+    #[inline]
     pub fn as_path(&self) -> AsPath<'_> {
         AsPath::trusted(self.get(AttributeCode::AS_PATH).unwrap_or_default())
     }

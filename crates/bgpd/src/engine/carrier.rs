@@ -33,15 +33,17 @@ pub(super) struct Carrier {
 }
 
 impl Said {
-    pub(super) fn concerns(&self, wanted: impl Fn(&Family) -> bool) -> bool {
+    fn concerns(&self, wanted: impl Fn(&Family) -> bool) -> bool {
         match self {
             Self::Refresh(family) => wanted(family),
-            Self::Update(update) => {
-                let lists = update.withdrawn.iter().chain(update.announced.iter().map(|announced| &announced.nlri));
-                lists.map(|list| list.family()).chain(update.end_of_rib).any(|family| wanted(&family))
-            }
+            Self::Update(update) => concerns(update, wanted),
         }
     }
+}
+
+pub(super) fn concerns(update: &Update, wanted: impl Fn(&Family) -> bool) -> bool {
+    let lists = update.withdrawn.iter().chain(update.announced.iter().map(|announced| &announced.nlri));
+    lists.map(|list| list.family()).chain(update.end_of_rib).any(|family| wanted(&family))
 }
 
 impl Carrier {

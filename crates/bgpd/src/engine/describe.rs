@@ -46,7 +46,10 @@ impl Engine {
             export_groups: totals.export_groups,
             restarting: self.restart.defers(),
             rollback_seconds: self.trial.as_ref().map(|trial| (trial.until - std::time::Instant::now()).as_secs()),
-            idle: quiet && !self.restart.defers() && kernel.as_ref().is_none_or(|kernel| kernel.idle),
+            idle: quiet
+                && self.held.is_none()
+                && !self.restart.defers()
+                && kernel.as_ref().is_none_or(|kernel| kernel.idle),
             kernel: kernel.map(
                 |fib_sync::Status { desired, installed, failed, leftover, groups, errors, last_error, .. }| {
                     model::KernelStatus { desired, installed, failed, leftover, groups, errors, last_error }

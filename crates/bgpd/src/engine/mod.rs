@@ -10,6 +10,7 @@ mod carrier;
 mod describe;
 mod explain;
 mod failover;
+mod flood;
 mod forwarding;
 mod monitoring;
 mod neighbors;
@@ -43,7 +44,7 @@ use underlay::Underlay;
 
 use crate::config::{Config, NeighborKey};
 use crate::mrt::Recorded;
-use crate::net::{Listeners, SessionEvent, Tasks};
+use crate::net::{Heard, Listeners, SessionEvent, Tasks};
 
 /// The time that each kind of work gets per turn.
 const SLICE: Duration = Duration::from_millis(8);
@@ -154,6 +155,9 @@ pub(crate) struct Engine {
     detection: failover::Detection,
     /// Batches of received UPDATEs. The neighbors' permits bound it.
     backlog: VecDeque<(NeighborKey, SessionEvent)>,
+    flood: flood::Flood,
+    /// Until when the last turn held output back.
+    held: Option<Instant>,
     /// The last turn left work undone.
     busy: bool,
     _monitor: Monitor,
@@ -206,6 +210,8 @@ impl Engine {
             tunnels: tunnels::Tunnels::default(),
             detection: Default::default(),
             backlog: VecDeque::new(),
+            flood: Default::default(),
+            held: None,
             busy: true,
             _monitor: monitor,
             rib,
@@ -271,8 +277,17 @@ impl Engine {
     }
 
     fn session_event(&mut self, key: &NeighborKey, event: SessionEvent) {
-        if let SessionEvent::Heard(_, batch, _) = &event {
-            self.virtual_peering.heard(batch);
+        match &event {
+            SessionEvent::Heard(id, batch, _) => {
+                self.flood.heard(
+                    Instant::now(),
+                    *id,
+                    batch.iter().filter_map(Heard::update).map(|(_, frame)| frame.len()).sum(),
+                );
+                self.virtual_peering.heard(batch);
+            }
+            SessionEvent::Down(..) => self.flood.give_way(Instant::now()),
+            SessionEvent::Up(_) => {}
         }
         self.neighbors.handle(key, event, &mut self.rib, &self.underlay, &mut self.monitoring);
     }
@@ -293,6 +308,7 @@ impl Engine {
             anything = true;
         }
         if everything {
+            self.flood.give_way(Instant::now());
             self.hide_lost_links();
             self.originator.review_all(&self.underlay);
             self.review_auxiliaries(auxiliary::Auxiliary::review_all);
@@ -324,9 +340,11 @@ impl Engine {
         if self.restart.finish_if_due(self.started, &self.config, &self.neighbors, busy) {
             self.neighbors.set_restarted(self.restart.state());
         }
-        busy |= !self.restart.defers() && for_a_slice(|| self.neighbors.export(&mut self.rib, &mut self.monitoring));
+        self.held = self.flood.holds_until(Instant::now());
+        let may_send = !self.restart.defers() && self.held.is_none();
+        busy |= may_send && for_a_slice(|| self.neighbors.export(&mut self.rib, &mut self.monitoring));
         busy |= for_a_slice(|| self.monitoring.work(&self.config, &mut self.rib, &self.neighbors));
-        if let Some(forwarder) = self.forwarder.as_mut().filter(|_| !self.restart.defers()) {
+        if let Some(forwarder) = self.forwarder.as_mut().filter(|_| may_send) {
             busy |= for_a_slice(|| {
                 forwarder.install(&mut self.rib, &self.underlay, |it| self.hop_by_hop.route_changed(it))
             });
@@ -344,6 +362,7 @@ impl Engine {
             .into_iter()
             .chain(self.virtual_peering.deadline())
             .chain(hop_by_hop)
+            .chain(self.held)
             .fold(self.ticked + TICK, Instant::min)
     }
 

@@ -36,6 +36,13 @@ const LOGGED_FAULTS: u64 = 20;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct SessionId(u64);
 
+impl SessionId {
+    pub(crate) fn fresh() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Session {
     pub(crate) id: SessionId,
@@ -58,6 +65,12 @@ pub(crate) enum Heard {
     Refresh(RouteRefresh),
 }
 
+impl Heard {
+    pub(crate) fn update(&self) -> Option<(&Update, &[u8])> {
+        if let Self::Update(update, frame) = self { Some((update, frame)) } else { None }
+    }
+}
+
 pub(crate) enum Output {
     Routes(Outgoing),
     /// Whole UPDATEs, in the session's encoding.
@@ -77,6 +90,8 @@ pub(crate) enum Command {
     Reset(Notification),
     RequestRefresh,
     Send(SessionId, Output, OwnedSemaphorePermit),
+    /// What the RIB has finished with. The thread that allocated it frees it at a fraction of the cost.
+    Free(Vec<Heard>),
 }
 
 /// The counts are of the present session.
@@ -254,6 +269,7 @@ impl Task {
                 self.unsent.push_back((outgoing, permit));
             }
             Command::Send(..) => {}
+            Command::Free(batch) => drop(batch),
         }
     }
 
@@ -325,15 +341,14 @@ impl Task {
     }
 
     fn up(&mut self, now: Instant, side: Side, terms: Negotiated) {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let connection = self.connections[side as usize].as_ref();
         let ends = connection.and_then(|it| it.stream.local_addr().ok().zip(it.stream.peer_addr().ok()));
         let Some((local, remote)) = ends else {
             return self.peer.closed(now, side, "the connection was reset".to_owned());
         };
         info!("session established with AS {}, router ID {}", terms.asn, terms.router_id);
-        let id = SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
-        let session = Session { id, terms, local, remote, permits: Arc::new(Semaphore::new(PERMITS)) };
+        let session =
+            Session { id: SessionId::fresh(), terms, local, remote, permits: Arc::new(Semaphore::new(PERMITS)) };
         self.tell(SessionEvent::Up(Box::new(session.clone())));
         (self.session, self.last_failure) = (Some((side, session)), None);
         self.limit_stall();

@@ -1,6 +1,6 @@
 //! One page of routes after export, and a neighbor's share of it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bgp_wire::{Codec, Family, NextHop, Nlri, RouteRefresh, UpdateWriter};
 
@@ -22,10 +22,23 @@ pub(super) struct Batch {
     /// Sorted by offer, so that each run makes one UPDATE.
     items: Vec<Item>,
     offers: Vec<Offer>,
+    /// Made by the first neighbor that is sent the batch, where there are enough others for that to pay.
+    wire: Option<OnceLock<Wire>>,
 }
 
+/// All runs as UPDATEs. A neighbor that takes the whole of a run, with the same next hop, copies its bytes.
+struct Wire {
+    own_next_hop: Option<NextHop>,
+    bytes: Vec<u8>,
+    /// For each run, where its bytes end and how many messages they are.
+    runs: Vec<(u32, u32)>,
+}
+
+/// The fewest neighbors that share a [`Wire`].
+const SHARERS: usize = 3;
+
 impl Batch {
-    pub(super) fn build(mut offers: Offers<'_>, page: u32, covers: Page) -> Self {
+    pub(super) fn build(mut offers: Offers<'_>, page: u32, covers: Page, neighbors: usize) -> Self {
         let mut items = Vec::with_capacity(covers.len());
         items.extend(
             covers.ids(page).filter_map(|id| Some(Item { id, nlri: offers.nlri(id)?, offer: offers.offer(id) })),
@@ -33,7 +46,14 @@ impl Batch {
         items.sort_by_key(|item| item.offer);
         let mut offered = Page::EMPTY;
         items.iter().filter(|item| item.offer.is_some()).for_each(|item| offered.insert(item.id));
-        Self { page, covers, offered, items, offers: offers.into_offers() }
+        Self {
+            page,
+            covers,
+            offered,
+            items,
+            offers: offers.into_offers(),
+            wire: (neighbors >= SHARERS).then(OnceLock::new),
+        }
     }
 
     /// All that is offered, less the neighbor's own routes.
@@ -108,7 +128,7 @@ impl Outgoing {
     /// Appends the messages and returns their number. `codec` is the one in the neighbor's [`Export`](crate::Export).
     pub fn encode(&self, codec: &Codec, out: &mut Vec<u8>) -> usize {
         match &self.content {
-            Content::Routes(share) => return share.encode(UpdateWriter::new(codec, self.family, out)),
+            Content::Routes(share) => return share.encode(codec, self.family, out),
             Content::Marker(Marker::EndOfRib) => UpdateWriter::new(codec, self.family, out).end_of_rib(),
             Content::Marker(Marker::RefreshBegins) => {
                 RouteRefresh::new(self.family, RouteRefresh::BEGINNING).encode(out)
@@ -120,20 +140,49 @@ impl Outgoing {
 }
 
 impl Share {
-    fn encode(&self, mut writer: UpdateWriter<'_>) -> usize {
+    fn encode(&self, codec: &Codec, family: Family, out: &mut Vec<u8>) -> usize {
+        let announce = |offer: &Offer, nlri: &mut dyn Iterator<Item = Nlri>, out: &mut Vec<u8>| {
+            let Some(next_hop) = offer.route.next_hop.or(self.own_next_hop) else { return 0 };
+            let written = UpdateWriter::new(codec, family, out).announce(&offer.route.attributes, &next_hop, nlri);
+            written.expect("only routes that fit are offered")
+        };
+        let whole = || {
+            let mut bytes = Vec::new();
+            let runs = self.batch.runs().map(|(offer, run)| {
+                let messages = announce(offer, &mut run.iter().map(|item| item.nlri), &mut bytes);
+                (bytes.len() as u32, messages as u32)
+            });
+            let runs = runs.collect();
+            bytes.shrink_to_fit();
+            Wire { own_next_hop: self.own_next_hop, runs, bytes }
+        };
+        let wire = self.batch.wire.as_ref().map(|wire| wire.get_or_init(whole));
+        out.reserve(wire.map_or(0, |wire| wire.bytes.len()));
+
         // Announcements go first: with Add-Path they may be what replaces the withdrawn paths.
         let mut messages = 0;
-        for (offer, run) in self.batch.runs() {
-            let mut nlri = run.iter().filter(|item| self.announce.contains(item.id)).map(|item| item.nlri).peekable();
-            if let (Some(_), Some(next_hop)) = (nlri.peek(), offer.route.next_hop.or(self.own_next_hop)) {
-                let written = writer.announce(&offer.route.attributes, &next_hop, nlri);
-                messages += written.expect("only routes that fit are offered");
-            }
+        for (number, (offer, run)) in self.batch.runs().enumerate() {
+            let is_taken = |item: &&Item| self.announce.contains(item.id);
+            let taken = run.iter().filter(is_taken).count();
+            messages +=
+                match wire.filter(|wire| wire.own_next_hop == self.own_next_hop || offer.route.next_hop.is_some()) {
+                    _ if taken == 0 => 0,
+                    Some(wire) if taken == run.len() => wire.copy(number, out),
+                    _ => announce(offer, &mut run.iter().filter(is_taken).map(|item| item.nlri), out),
+                };
         }
         if !self.withdraw.is_empty() {
             let withdrawn = self.batch.items.iter().filter(|item| self.withdraw.contains(item.id));
-            messages += writer.withdraw(withdrawn.map(|item| item.nlri));
+            messages += UpdateWriter::new(codec, family, out).withdraw(withdrawn.map(|item| item.nlri));
         }
         messages
+    }
+}
+
+impl Wire {
+    fn copy(&self, run: usize, out: &mut Vec<u8>) -> usize {
+        let (start, (end, messages)) = (run.checked_sub(1).map_or(0, |before| self.runs[before].0), self.runs[run]);
+        out.extend_from_slice(&self.bytes[start as usize..end as usize]);
+        messages as usize
     }
 }

@@ -71,9 +71,12 @@ impl Group {
 
     fn batch(&mut self, store: &Store, table: &Table, page: u32, wanted: Page) -> Arc<Batch> {
         let cached = self.batches.iter().position(|batch| batch.page == page).and_then(|at| self.batches.remove(at));
-        let batch = cached
-            .filter(|batch| (wanted - batch.covers).is_empty())
-            .unwrap_or_else(|| Arc::new(Batch::build(Offers::new(store, table, &self.rules), page, wanted)));
+        let batch = cached.filter(|batch| (wanted - batch.covers).is_empty()).unwrap_or_else(|| {
+            if self.rules.unit() == Unit::Prefix {
+                table.warm_best(store, wanted.ids(page));
+            }
+            Arc::new(Batch::build(Offers::new(store, table, &self.rules), page, wanted, self.members.len()))
+        });
         if self.members.values().any(|member| member.is_behind_on(page)) {
             self.batches.truncate(CACHED_BATCHES - 1);
             self.batches.push_front(batch.clone());
@@ -259,6 +262,10 @@ impl AdjRibsOut {
             self.transitions.push_front(transition);
         }
         true
+    }
+
+    pub(crate) fn is_in_transition(&self) -> bool {
+        !self.transitions.is_empty()
     }
 
     /// What some neighbor holds of a page.

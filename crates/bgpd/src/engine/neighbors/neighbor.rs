@@ -9,7 +9,7 @@ use session::Reason;
 use tracing::info;
 
 use crate::config::{self, NeighborKey};
-use crate::engine::carrier::Said;
+use crate::engine::carrier::{self, Said};
 use crate::engine::monitoring::Monitoring;
 use crate::engine::restart::Stale;
 use crate::engine::underlay::Underlay;
@@ -17,6 +17,8 @@ use crate::net::{Command, Heard, NeighborHandle, Output, Session, SessionId};
 
 /// A neighbor that promises no End-of-RIB has sent its table once it has been silent this long.
 const QUIET: Duration = Duration::from_secs(3);
+/// UPDATEs that the RIB prepares for at a time.
+const ANTICIPATED: usize = 32;
 
 pub(in crate::engine) struct Established {
     pub(in crate::engine) session: Session,
@@ -285,16 +287,22 @@ impl Neighbor {
     ) {
         let Some(up) = self.up.as_mut().filter(|up| up.session.id == id) else { return };
         up.last_update = Instant::now();
-        for heard in batch {
-            match heard {
-                Heard::Update(update, frame) => {
-                    monitoring.received(up, &update, &frame);
-                    rib.update(up.source, &update, underlay);
+        for (index, heard) in batch.iter().enumerate() {
+            if index % ANTICIPATED == 0 {
+                rib.anticipate(
+                    up.source,
+                    batch[index..].iter().take(ANTICIPATED).filter_map(|heard| Some(heard.update()?.0)),
+                );
+            }
+            match *heard {
+                Heard::Update(ref update, ref frame) => {
+                    monitoring.received(up, update, frame);
+                    rib.update(up.source, update, underlay);
                     if let Some(family) = update.end_of_rib {
                         up.loading.retain(|loading| *loading != family);
                         self.stale.end_of_rib(family, up.source, rib);
                     }
-                    up.said.extend(Some(Said::Update(update)).filter(|said| said.concerns(is_foreign)));
+                    up.said.extend(carrier::concerns(update, is_foreign).then(|| Said::Update(update.clone())));
                 }
                 Heard::Refresh(RouteRefresh { family, subtype, .. }) => match subtype {
                     RouteRefresh::REQUEST => up.send_again(family, rib),
@@ -311,6 +319,7 @@ impl Neighbor {
                 },
             }
         }
+        self.task.send(Command::Free(batch));
     }
 
     pub(super) fn export(&mut self, rib: &mut Rib, monitoring: &mut Monitoring) -> bool {
