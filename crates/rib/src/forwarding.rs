@@ -138,8 +138,8 @@ impl Forwarding {
 /// The next hop of any steering, or else those of the best path and of the paths that tie with it down to the interior
 /// cost. What this router originates is reached by other means, and has none.
 pub(crate) fn next_hops(store: &Store, table: &Table, prefix: PrefixId) -> Members {
-    if let Some(route) = table.steering_in_force(store, prefix).first().and_then(|&path| table.paths[path].route) {
-        return [store.routes[route].hop].into_iter().collect();
+    if let Some(hop) = table.steered_hops(store, prefix).next() {
+        return [hop].into_iter().collect();
     }
     let best = table.best(prefix).map(|(route, _)| &store.routes[route]);
     let discards = |route: &Route| store.routes.hop(route).is_some_and(|hop| hop.discard);

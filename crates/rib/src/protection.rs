@@ -105,9 +105,8 @@ impl Table {
             let is_alive = path.route.standing == Standing::Accepted && !self.is_hidden(store, path.id);
             is_alive && !members.contains(&path.route.hop) && !discards(path.route.hop)
         });
-        let steering = self.steering_in_force(store, prefix).into_iter();
-        let mut planned = steering.filter_map(|id| Some(store.routes[self.paths[id].route?].hop));
-        if let Some(hop) = planned.find(|hop| others.iter().any(|path| path.route.hop == *hop)) {
+        if let Some(hop) = self.steered_hops(store, prefix).find(|hop| others.iter().any(|path| path.route.hop == *hop))
+        {
             others.retain(|path| path.route.hop == hop);
         }
         decision::ranked(others, store.settings.always_compare_med).next().filter(|_| !discards(members[0]))

@@ -9,10 +9,11 @@ use bgp_wire::{AttributeCode, Attributes, Community, LargeCommunity, TooLong};
 use ipnet::IpNet;
 
 use crate::decision::{self, Candidates, Step};
+use crate::next_hops::HopId;
 use crate::paths::PathId;
 use crate::prefixes::PrefixId;
 use crate::rib::Store;
-use crate::routes::Standing;
+use crate::routes::{Route, Standing};
 use crate::table::Table;
 use crate::{Hop, Relation, Resolver, Rib, SourceId, prefix_index};
 
@@ -96,6 +97,20 @@ impl Table {
             self.is_ours(store, id) || contest.first().is_some_and(|winner| winner.id == id)
         });
         steering
+    }
+
+    /// The next hops of the steering in force. One that a controller names over iBGP may be that of an external path of
+    /// ours, and is then reached as that path's is, and fails with its session.
+    pub(crate) fn steered_hops(&self, store: &Store, prefix: PrefixId) -> impl Iterator<Item = HopId> {
+        let address =
+            |route: &Route| store.routes.hop(route).filter(|hop| !hop.discard).map(|hop| hop.next_hop.address());
+        self.steering_in_force(store, prefix).into_iter().filter_map(move |id| {
+            let steering = &store.routes[self.paths[id].route?];
+            let mut followed = self.candidates(store, prefix);
+            followed.retain(|path| path.source.relation.is_external() && address(path.route) == address(steering));
+            let is_named = self.is_ours(store, id) || address(steering).is_none();
+            Some(followed.first().filter(|_| !is_named).map_or(steering.hop, |path| path.route.hop))
+        })
     }
 }
 
