@@ -210,8 +210,9 @@ impl Rib {
     /// Does a few milliseconds of whatever has to walk the table. False when there is nothing left.
     pub fn work(&mut self, resolver: &dyn Resolver) -> bool {
         let progress = self.sweep.advance(&mut self.store, &mut self.tables, resolver);
-        // The journal names sources and ids that are freed below. In the middle of a pass it may as well fill up.
-        if !matches!(progress, Progress::Running)
+        // The journal names sources and ids that are freed below. Otherwise it can wait for the next poll.
+        if matches!(progress, Progress::Finished(_))
+            || (matches!(progress, Progress::Idle) && self.tables.iter().any(|it| !it.journal.superseded.is_empty()))
             || self.tables.iter().any(Table::has_reclaimable)
             || self.outs.iter().any(AdjRibsOut::is_in_transition)
         {

@@ -13,7 +13,7 @@ use crate::prefixes::PrefixId;
 use crate::rib::Store;
 use crate::routes::RouteId;
 use crate::table::Table;
-use crate::{FAMILIES, Rib, SourceId, prefix_index};
+use crate::{Rib, SourceId};
 
 /// So many paths share a line of the cache.
 pub(crate) const PATHS_PER_LINE: usize = 4;
@@ -61,17 +61,20 @@ impl Table {
 impl Rib {
     /// Makes [`Rib::update`] quicker for these UPDATEs, if they are a few dozen and come next.
     pub fn anticipate<'a>(&self, source: SourceId, updates: impl Iterator<Item = &'a Update>) {
-        let mut prefixes: [Vec<PrefixId>; FAMILIES.len()] = Default::default();
-        for update in updates {
-            let lists = update.announced.iter().map(|announced| &announced.nlri).chain(&update.withdrawn);
-            for first in lists.filter_map(|list| list.iter().next()) {
-                let index = prefix_index(first.prefix);
-                // The others of the UPDATE mostly have the ids that follow.
-                let id = self.tables[index].prefixes.id(first.prefix);
-                prefixes[index].extend(id.into_iter().flat_map(|id| [id, PrefixId(id.0 + PATHS_PER_LINE as u32)]));
+        let lists = updates.flat_map(|update| update.announced.iter().map(|it| &it.nlri).chain(&update.withdrawn));
+        let firsts: Vec<_> = lists.filter_map(|list| Some((list, list.iter().next()?.prefix))).collect();
+        for table in &self.tables {
+            let firsts = || firsts.iter().filter(|(list, _)| list.family() == table.family);
+            table.prefixes.warm(firsts().map(|(_, first)| *first));
+            let (mut prefixes, mut unknown) = (Vec::with_capacity(2 * firsts().count()), Vec::new());
+            for (list, first) in firsts() {
+                match table.prefixes.id(*first) {
+                    // The others of the UPDATE mostly have the ids that follow.
+                    Some(id) => prefixes.extend([id, PrefixId(id.0 + PATHS_PER_LINE as u32)]),
+                    None => unknown.push(list),
+                }
             }
-        }
-        for (table, prefixes) in self.tables.iter().zip(prefixes) {
+            table.prefixes.warm(unknown.iter().flat_map(|list| list.iter().skip(1)).map(|nlri| nlri.prefix));
             let (known, new): (Vec<_>, Vec<_>) = prefixes.iter().partition(|&&id| table.has_heard(source, id));
             table.warm(&self.store, &known);
             // A source's first path is only set against the best.

@@ -10,6 +10,8 @@ use crate::load::{Load, Role};
 use crate::stage::CACHE_ADDRESS;
 use crate::table::{DAEMON_AS, Peer};
 
+const LONG_HOLD: u16 = 3600;
+
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Daemon {
     Weir,
@@ -71,6 +73,12 @@ impl Contender {
         }
     }
 
+    /// Without a hold time, a peer need not interrupt its feed for keepalives. RustyBGP takes none for one that has
+    /// run out, and is given one that outlasts a run.
+    pub(crate) fn hold_seconds(&self) -> u16 {
+        if self.daemon == Daemon::Rustybgp { LONG_HOLD } else { 0 }
+    }
+
     /// A command that succeeds once it uses the ROAs that it was sent, where being quiet does not show that.
     pub(crate) fn has_roas(&self) -> Option<&'static str> {
         (self.daemon == Daemon::Frr).then_some("sh -c 'vtysh -c \"show rpki cache-connection\" | grep -q ^Connected'")
@@ -97,6 +105,7 @@ impl Contender {
             Daemon::Rustybgp | Daemon::Openbgpd if forwards => return None,
             Daemon::Rustybgp => {
                 run(rustybgp(load, peers), &format!("{program} -f /etc/bench.conf --api-hosts 127.0.0.1:50051"))
+                    .after_links()
             }
             // It would not try its RPKI cache again for two minutes.
             Daemon::Openbgpd => OpenBgpd.spec(&openbgpd(load, peers)).after_links(),
@@ -230,7 +239,8 @@ fn rustybgp(load: &Load, peers: &[Peer]) -> String {
         ];
         let (address, asn, options) = (peer.address(), load.asn(peer), options.concat());
         format!(
-            "[[neighbors]]\nconfig = {{ neighbor-address = '{address}', peer-as = {asn} }}\ntransport.config.passive-mode = true\n{options}"
+            "[[neighbors]]\nconfig = {{ neighbor-address = '{address}', peer-as = {asn} }}\ntransport.config.passive-mode = true\n\
+             timers.config.hold-time = {LONG_HOLD}\n{options}"
         )
     });
     head + &filter + &neighbors

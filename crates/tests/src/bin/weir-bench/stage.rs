@@ -70,7 +70,7 @@ impl<'a> Stage<'a> {
             stage.lab.wait_for(patience, "the ROAs", has_roas)?;
         }
         for peer in load.peers() {
-            let connection = stage.connect(peer, 0)?;
+            let connection = stage.connect(peer, contender.hold_seconds())?;
             if load.checks(peer) {
                 let receiver = Arc::new(Receiver::new(load, peer));
                 stage.receivers.push((receiver.clone(), thread::spawn(move || receiver.check(connection))));
@@ -83,7 +83,6 @@ impl<'a> Stage<'a> {
         Ok(stage)
     }
 
-    /// Without a hold time, a peer need not interrupt its feed for keepalives.
     pub(crate) fn connect(&mut self, peer: Peer, hold_seconds: u16) -> Result<Connection> {
         let mut open = Open { hold_seconds, ..Open::new(self.load.asn(peer), peer.address()) };
         if self.load.takes_all_paths(peer) {

@@ -1,5 +1,7 @@
 //! The prefixes of one family, and their integer ids.
 
+mod ipv4;
+
 use bgp_wire::Family;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::{Prefix, PrefixMap};
@@ -8,8 +10,42 @@ use prefix_trie::{Prefix, PrefixMap};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct PrefixId(pub(crate) u32);
 
-pub(crate) struct Index<P> {
-    ids: PrefixMap<P, PrefixId>,
+/// Finds the id of a prefix, and keeps the prefixes in address order.
+pub(crate) trait Order<P>: Default {
+    fn get(&self, prefix: P) -> Option<PrefixId>;
+    fn get_or_add(&mut self, prefix: P, id: impl FnOnce() -> PrefixId) -> PrefixId;
+    fn remove(&mut self, prefix: P);
+    fn after(&self, prefix: Option<P>) -> impl Iterator<Item = PrefixId>;
+    fn longest_match(&self, prefix: P, test: impl Fn(PrefixId) -> bool) -> Option<PrefixId>;
+}
+
+impl<P: Prefix> Order<P> for PrefixMap<P, PrefixId> {
+    fn get(&self, prefix: P) -> Option<PrefixId> {
+        self.get(&prefix).copied()
+    }
+
+    fn get_or_add(&mut self, prefix: P, id: impl FnOnce() -> PrefixId) -> PrefixId {
+        *self.entry(prefix).or_insert_with(id)
+    }
+
+    fn remove(&mut self, prefix: P) {
+        self.remove(&prefix);
+    }
+
+    fn after(&self, prefix: Option<P>) -> impl Iterator<Item = PrefixId> {
+        prefix.map_or_else(|| self.iter(), |prefix| self.iter_from(&prefix, false)).map(|(_, id)| *id)
+    }
+
+    fn longest_match(&self, prefix: P, test: impl Fn(PrefixId) -> bool) -> Option<PrefixId> {
+        match self.get_lpm(&prefix)? {
+            (_, &id) if test(id) => Some(id),
+            _ => self.cover_values(&prefix).copied().filter(|&id| test(id)).last(),
+        }
+    }
+}
+
+pub(crate) struct Index<P, O> {
+    ids: O,
     prefixes: Vec<P>,
     free: Vec<PrefixId>,
     /// The id that was last asked for.
@@ -18,13 +54,13 @@ pub(crate) struct Index<P> {
     in_use: Vec<bool>,
 }
 
-impl<P: Prefix + Copy + PartialEq> Index<P> {
+impl<P: Copy + PartialEq, O: Order<P>> Index<P, O> {
     fn new() -> Self {
-        Self { ids: PrefixMap::new(), prefixes: Vec::new(), free: Vec::new(), latest: 0, in_use: Vec::new() }
+        Self { ids: O::default(), prefixes: Vec::new(), free: Vec::new(), latest: 0, in_use: Vec::new() }
     }
 
     /// Prefixes that arrived together tend to come together again, from other neighbors too. So the id after the last
-    /// is worth a try before the trie, each of whose levels is a miss of the cache.
+    /// is worth a try before a lookup, which misses the cache.
     #[inline]
     fn guess(&self, prefix: P) -> Option<PrefixId> {
         let next = self.latest + 1;
@@ -33,7 +69,7 @@ impl<P: Prefix + Copy + PartialEq> Index<P> {
 
     #[inline]
     fn follow(&mut self, prefix: P) -> Option<PrefixId> {
-        self.guess(prefix).or_else(|| self.ids.get(&prefix).copied()).inspect(|id| self.latest = id.0)
+        self.guess(prefix).or_else(|| self.ids.get(prefix)).inspect(|id| self.latest = id.0)
     }
 
     #[inline]
@@ -44,7 +80,7 @@ impl<P: Prefix + Copy + PartialEq> Index<P> {
     }
 
     fn find_or_add(&mut self, prefix: P) -> PrefixId {
-        *self.ids.entry(prefix).or_insert_with(|| match self.free.pop() {
+        self.ids.get_or_add(prefix, || match self.free.pop() {
             Some(id) => {
                 self.in_use[id.0 as usize] = true;
                 self.prefixes[id.0 as usize] = prefix;
@@ -59,7 +95,7 @@ impl<P: Prefix + Copy + PartialEq> Index<P> {
     }
 
     fn remove(&mut self, id: PrefixId) {
-        self.ids.remove(&self.prefixes[id.0 as usize]);
+        self.ids.remove(self.prefixes[id.0 as usize]);
         self.free.push(id);
         self.in_use[id.0 as usize] = false;
     }
@@ -67,8 +103,8 @@ impl<P: Prefix + Copy + PartialEq> Index<P> {
 
 /// Each family keeps its own type of prefix: an `IpNet` is more than three times the size of an IPv4 one.
 pub(crate) enum Prefixes {
-    V4(Index<Ipv4Net>),
-    V6(Index<Ipv6Net>),
+    V4(Box<Index<Ipv4Net, ipv4::Lists>>),
+    V6(Box<Index<Ipv6Net, PrefixMap<Ipv6Net, PrefixId>>>),
 }
 
 /// Runs the same code on either family's index, and on a prefix of that family if one is given.
@@ -92,7 +128,7 @@ type Ids<'a> = Box<dyn Iterator<Item = PrefixId> + 'a>;
 
 impl Prefixes {
     pub(crate) fn new(family: Family) -> Self {
-        if family == Family::IPV4_UNICAST { Self::V4(Index::new()) } else { Self::V6(Index::new()) }
+        if family == Family::IPV4_UNICAST { Self::V4(Index::new().into()) } else { Self::V6(Index::new().into()) }
     }
 
     #[inline]
@@ -108,7 +144,7 @@ impl Prefixes {
 
     #[inline]
     pub(crate) fn id(&self, prefix: IpNet) -> Option<PrefixId> {
-        either!(self, |index, prefix| index.ids.get(&prefix).copied())
+        either!(self, |index, prefix| Order::get(&index.ids, prefix))
     }
 
     #[inline]
@@ -121,24 +157,30 @@ impl Prefixes {
     }
 
     pub(crate) fn len(&self) -> usize {
-        either!(self, |index| index.ids.len())
+        either!(self, |index| index.prefixes.len() - index.free.len())
     }
 
     /// In address order, starting after `prefix` or else with the first.
     pub(crate) fn after(&self, prefix: Option<IpNet>) -> Ids<'_> {
         match prefix {
-            None => either!(self, |index| Box::new(index.ids.values().copied())),
+            None => either!(self, |index| Box::new(index.ids.after(None))),
             Some(prefix) => {
-                either!(self, |index, prefix| Box::new(index.ids.iter_from(&prefix, false).map(|(_, id)| *id)))
+                either!(self, |index, prefix| Box::new(index.ids.after(Some(prefix))))
             }
         }
     }
 
     /// The longest prefix that covers `prefix` and passes a test.
     pub(crate) fn longest_match(&self, prefix: IpNet, test: impl Fn(PrefixId) -> bool) -> Option<PrefixId> {
-        either!(self, |index, prefix| match index.ids.get_lpm(&prefix)? {
-            (_, &id) if test(id) => Some(id),
-            _ => index.ids.cover_values(&prefix).copied().filter(|&id| test(id)).last(),
-        })
+        either!(self, |index, prefix| index.ids.longest_match(prefix, test))
+    }
+
+    /// Only IPv4's lists can be reached without following links.
+    pub(crate) fn warm(&self, prefixes: impl Iterator<Item = IpNet>) {
+        if let Self::V4(index) = self {
+            index
+                .ids
+                .warm(prefixes.filter_map(|prefix| if let IpNet::V4(prefix) = prefix { Some(prefix) } else { None }));
+        }
     }
 }
