@@ -1,7 +1,4 @@
-# The testbed of the deflection paper: two links of 1 Gbit/s toward one network, of which BGP uses one.
-#
-#   client --- weir --+-- bird  AS 64500 --+-- far  AS 64510, 198.51.100.0/24 and 192.0.2.0/24
-#                     +-- frr   AS 64501 --+
+# The testbed of the deflection paper: see README.md.
 name: deflection
 
 topology:

@@ -1,9 +1,4 @@
-# Abilene with the bottlenecks of the hop-by-hop paper: see docs/hop-by-hop.md. There is no IGP.
-#
-#   seattle --- denver --- kansas-city --100-- indianapolis --100-- chicago --- new-york
-#      |       /               |                    |200                           |
-#   sunnyvale --- los-angeles --- houston ------- atlanta ------------------- washington
-#
+# Abilene with the bottlenecks of the hop-by-hop paper: see README.md. There is no IGP.
 # Router N announces 172.16.N.0/24 and answers at 172.16.N.1. Link N is ethN and 10.0.N.0/24 at both ends.
 # Delays are great-circle distances at 0.6 c, from the Internet Topology Zoo (Knight et al., 2011; CC BY 4.0).
 name: hop-by-hop

@@ -1,12 +1,4 @@
-# Weir balances the outbound traffic of AS 64512 over three providers. It carries none of it: the borders are an
-# unmodified BIRD and FRR, and softflowd tells it where the traffic goes.
-#
-#              +---- bird --+-- transit-a  AS 64501
-#              |    /  |    +-- transit-b  AS 64502
-#   customer --+  weir |
-#              |    \  |
-#              +---- frr ------ transit-c  AS 64503
-#   client -----------+
+# Weir balances the outbound traffic of AS 64512 over three providers: see README.md.
 name: te-reflector
 
 topology:

@@ -1,9 +1,5 @@
-# Figure 1 of the paper. Both sources share a provider, so no prepending could part their traffic: it all arrives by p1.
+# Figure 1 of the paper: see README.md.
 # The requester's addresses come from p1's block. Each 10.A.B.C has a twin, 2001:db8:A:B::C.
-#
-#   host1 --- source1 --+          +-- p1 (BIRD) --+
-#                       p3 (BIRD) -+               requester --- server
-#   host2 --- source2 --+          +-- p2 (FRR) ---+
 name: figure-1
 
 topology:

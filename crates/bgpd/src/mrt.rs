@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bgp_wire::mrt::{Body, Peer, Reader};
 use bgp_wire::{Asn, Attributes, Family, Handling, Message, NextHop, Nlri, NlriList};
 use rib::policy::{Action, Policy};
@@ -19,11 +19,17 @@ use crate::api::model::MrtLoad;
 const ESTABLISHED: u16 = 6;
 /// Destinations to a batch of steps.
 const BATCH: usize = 4096;
+/// After decompression. A collector's dump of fifty full tables is about 2 GB.
+const MAX_BYTES: u64 = 16 << 30;
+/// A file is given up after so many records in a row of types that hold no route. Zeros read as such.
+const MAX_FOREIGN_RECORDS: u64 = 100_000;
 
 /// Opens a plain, gzip or bzip2 file, going by its content.
 pub(crate) fn open(path: &Path) -> Result<Box<dyn Read + Send>> {
     let unreadable = || format!("cannot read {}", path.display());
-    let mut file = BufReader::new(File::open(path).with_context(unreadable)?);
+    let file = File::open(path).with_context(unreadable)?;
+    let progress = crate::progress::bytes(&format!("Reading {}", path.display()), file.metadata()?.len());
+    let mut file = BufReader::new(progress.wrap_read(file));
     // "BZh" alone is also a time in April 2005, so the magic of the first block is checked too.
     Ok(match file.fill_buf().with_context(unreadable)? {
         [0x1f, 0x8b, 8, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
@@ -48,7 +54,11 @@ pub(crate) fn read(
 ) -> Result<MrtLoad> {
     let mut reading = Reading { next_hops, steps: Vec::new(), queued: 0, report: MrtLoad::default() };
     let mut broken = None;
-    for record in Reader::new(BufReader::new(input)) {
+    let (mut input, mut foreign) = (input.take(MAX_BYTES), 0);
+    for record in Reader::new(BufReader::new(&mut input)) {
+        foreign =
+            if record.as_ref().is_ok_and(|it| matches!(it.body, Body::Unsupported { .. })) { foreign + 1 } else { 0 };
+        ensure!(foreign < MAX_FOREIGN_RECORDS, "{foreign} records in a row are of no type that holds BGP routes");
         match record {
             Ok(record) => reading.record(record.body),
             Err(error) if error.is_fatal() => broken = Some(error),
@@ -60,6 +70,7 @@ pub(crate) fn read(
         }
     }
     apply(reading.steps)?;
+    ensure!(input.limit() > 0, "it is larger than {} GiB; what came before was read", MAX_BYTES >> 30);
     match (broken, reading.report.announced) {
         (None, _) => Ok(reading.report),
         (Some(error), 0) => Err(error.into()),
@@ -146,7 +157,9 @@ impl Reading<'_> {
     }
 
     fn skip(&mut self, what: String, count: usize) {
-        *self.report.skipped.entry(what).or_default() += count as u64;
+        const MOST_KINDS: usize = 100;
+        let is_named = self.report.skipped.len() < MOST_KINDS || self.report.skipped.contains_key(&what);
+        *self.report.skipped.entry(if is_named { what } else { "other kinds".to_owned() }).or_default() += count as u64;
     }
 
     fn malformed(&mut self, cause: String) {

@@ -2,13 +2,17 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tracing::warn;
+use tracing::{info, warn};
+
+/// After a write has failed, as on a full disk.
+const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<T> {
@@ -50,11 +54,25 @@ impl<T: State> StateFile<T> {
         };
         let (states, queue) = mpsc::channel();
         let thread = std::thread::spawn(move || {
-            let mut failing = false;
-            while let Ok(first) = queue.recv() {
-                let written = write(&path, queue.try_iter().last().unwrap_or(first));
-                if let (Err(error), false) = (&written, std::mem::replace(&mut failing, written.is_err())) {
-                    warn!("{error:#}; a restart would lose this state");
+            crate::cli::files::remove_partial(&path);
+            let mut unsaved = None;
+            loop {
+                let failing = unsaved.is_some();
+                let next = queue.recv_timeout(if failing { RETRY } else { Duration::MAX });
+                let ended = matches!(next, Err(RecvTimeoutError::Disconnected));
+                let latest = queue.try_iter().last().or(next.ok()).or(unsaved.take());
+                unsaved = latest.filter(|state| match write(&path, state) {
+                    Ok(()) => {
+                        failing.then(|| info!("{} is saved again", path.display()));
+                        false
+                    }
+                    Err(error) => {
+                        (!failing).then(|| warn!("{error:#}; until it can be, a restart would lose this state"));
+                        true
+                    }
+                });
+                if ended {
+                    return;
                 }
             }
         });
@@ -92,7 +110,7 @@ fn set_aside(path: &Path) -> std::io::Result<PathBuf> {
     std::fs::rename(path, &aside).map(|()| aside)
 }
 
-fn write<T: State>(path: &Path, state: T) -> Result<()> {
+fn write<T: State>(path: &Path, state: &T) -> Result<()> {
     path.parent()
         .map(std::fs::create_dir_all)
         .transpose()

@@ -25,6 +25,8 @@ mod writer;
 pub use forwarding::{Gateway, Hop, IfIndex, Protocol, RouteKind, TableId};
 pub use group::{Fuse, Group, Member};
 pub use lookup::{KernelRoute, lookup};
+#[cfg(fuzzing)]
+pub use netlink::fuzz;
 pub use netlink::message::Family;
 pub use queues::{Limit, LinkSample, Queue, Queues};
 pub use reader::interface::{Address, Interface};

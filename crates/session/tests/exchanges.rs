@@ -1,33 +1,13 @@
 //! Two state machines talk to each other in virtual time.
 
+mod chaos;
+
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use bgp_wire::{Asn, ErrorKind, Family, Message, Notification};
+use chaos::config;
 use session::{Action, Config, Negotiated, Peer, Reason, Side, State};
-
-fn config(us: u8, them: u8) -> Config {
-    Config {
-        local_asn: Asn(64500 + u32::from(us)),
-        router_id: [192, 0, 2, us].into(),
-        peer_asn: Asn(64500 + u32::from(them)),
-        hold_time: 90,
-        send_hold_time: None,
-        connect_retry: Duration::from_secs(5),
-        passive: false,
-        families: vec![Family::IPV4_UNICAST],
-        add_path_receive: false,
-        add_path_send: false,
-        four_octet_as: true,
-        extended_messages: true,
-        tunnels: false,
-        peering: bgp_wire::Peering::External,
-        extended_next_hop: false,
-        role: None,
-        require_role: false,
-        restart: None,
-    }
-}
 
 enum Segment {
     Data(Vec<u8>),
@@ -290,4 +270,11 @@ fn under_graceful_restart_only_a_lasting_end_takes_the_routes() {
             assert!(!before.kept_forwarding(Family::IPV4_UNICAST) && after.kept_forwarding(Family::IPV4_UNICAST));
         }
     }
+}
+
+#[test]
+fn any_order_of_events_leaves_at_most_one_session_and_always_a_timer() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let sessions: usize = (0..2000).map(|_| chaos::play(&(0..400).map(|_| rng.u8(..)).collect::<Vec<_>>())).sum();
+    assert!(sessions > 200, "only {sessions} came up");
 }

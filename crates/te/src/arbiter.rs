@@ -14,12 +14,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{LinkName, Module, Share, Steering};
+use crate::{LinkName, Module, Reason, Share, Steering};
 
 /// Whether a module's wishes are acted on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
     /// They are only reported.
@@ -29,7 +30,7 @@ pub enum Mode {
 }
 
 /// What became of a wish.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
     Applied,
@@ -116,10 +117,11 @@ impl Arbiter {
         let Some(contest) = self.contests.get_mut(&prefix) else { return };
         let usable = |wish: &Steering| {
             let shares = wish.shares.iter().filter(|share| share.weight > 0 && live(prefix, &share.link));
-            let mut shares: Vec<Share> = shares.cloned().collect();
-            let mut backup = wish.backup.clone().filter(|link| live(prefix, link));
+            let shares: Vec<Share> = shares.cloned().collect();
+            let backup = wish.backup.clone().filter(|link| live(prefix, link));
             if shares.is_empty() {
-                shares.push(Share { link: backup.take()?, weight: 1 });
+                let reason = Reason::FellBack { from: wish.shares.first()?.link.clone() };
+                return Some(Steering::whole(prefix, backup?, wish.module, reason));
             }
             Some(Steering { shares, backup, ..wish.clone() })
         };

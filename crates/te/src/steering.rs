@@ -3,13 +3,14 @@
 use std::fmt;
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::deflection::Signal;
 use crate::{Bps, LinkName};
 
 /// Who wants a steering. An earlier module outranks a later one, and any of them outranks plain BGP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Module {
     /// The operator's standing order: a pinned prefix.
@@ -34,7 +35,7 @@ impl fmt::Display for Module {
 }
 
 /// One link's part of a prefix's traffic.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Share {
     pub link: LinkName,
     /// Relative to the other shares of the steering.
@@ -61,7 +62,7 @@ impl Steering {
 
 /// Why a prefix was moved. The figures are those predicted when the move was decided; a pair of them describes the
 /// whole decision that the move was part of.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Reason {
     Overload { from: LinkName, bps: Bps, utilisation_before: f64, utilisation_after: f64 },
@@ -75,12 +76,22 @@ pub enum Reason {
     Primary { from: LinkName, bps: Bps, worst_before: f64, worst_after: f64 },
     Backup { primary: LinkName, backup: LinkName, bps: Bps, worst_before: f64, worst_after: f64 },
     VirtualPeering { requester: u32, tail_end: std::net::IpAddr },
+    FellBack { from: LinkName },
     Pinned,
     Mirrored,
     NotNeeded,
     PathLost,
     Excluded,
     NoFlowData,
+}
+
+/// Of a plan of primaries and backups, which may gain in the normal state alone.
+fn aim(worst_before: f64, worst_after: f64) -> String {
+    let [before, after] = [worst_before, worst_after].map(|load| (load * 100.0).round());
+    match after < before {
+        true => format!("to take the worst failure's load from {before}% to {after}%"),
+        false => format!("in a plan that lowers the fullest link's load and has the worst failure at {after}%"),
+    }
 }
 
 impl fmt::Display for Reason {
@@ -110,17 +121,15 @@ impl fmt::Display for Reason {
                 write!(f, "Deflected {bps} off {from} because {signal}: load {load:.0}%, queue {fill:.0}% full.")
             }
             Self::Primary { from, bps, worst_before, worst_after } => {
-                let (before, after) = (worst_before * 100.0, worst_after * 100.0);
-                write!(f, "Moved {bps} off {from} to take the worst failure's load from {before:.0}% to {after:.0}%.")
+                write!(f, "Moved {bps} off {from} {}.", aim(*worst_before, *worst_after))
             }
             Self::Backup { primary, backup, bps, worst_before, worst_after } => {
-                let (before, after) = (worst_before * 100.0, worst_after * 100.0);
-                write!(f, "Its {bps} go to {backup} if {primary} fails, ")?;
-                write!(f, "to take the worst failure's load from {before:.0}% to {after:.0}%.")
+                write!(f, "Its {bps} go to {backup} if {primary} fails, {}.", aim(*worst_before, *worst_after))
             }
             Self::VirtualPeering { requester, tail_end } => {
                 write!(f, "AS {requester} asked for a tunnel to {tail_end}, and answers its probes.")
             }
+            Self::FellBack { from } => write!(f, "It has fallen to its planned backup, since {from} has no path."),
             Self::Pinned => f.write_str("The configuration pins it to this link."),
             Self::Mirrored => f.write_str("It follows the decision of the first controller."),
             Self::NotNeeded => f.write_str("BGP's own choice serves as well."),

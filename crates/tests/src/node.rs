@@ -55,6 +55,13 @@ impl Node {
         self.wrapped(&[], line)
     }
 
+    /// A program that has the node's network, and the host's files.
+    pub fn in_network(&self, program: &str) -> Command {
+        let mut command = self.namespaces.in_network();
+        command.arg(program);
+        command
+    }
+
     fn wrapped(&self, wrapper: &[&str], line: &str) -> Result<Command> {
         let words = shlex::split(line).filter(|words| !words.is_empty());
         let mut command = self.namespaces.command();
@@ -188,10 +195,12 @@ impl Node {
 
     /// The same, summed over the node's processes of these names.
     pub fn usage_of(&self, names: &[&str]) -> Result<Usage> {
-        let none = Usage { cpu: std::time::Duration::ZERO, peak_bytes: 0 };
         let usages = process::in_namespace_of(self.pids()?.1, names).filter_map(|pid| process::usage(pid).ok());
-        Ok(usages
-            .fold(none, |sum, each| Usage { cpu: sum.cpu + each.cpu, peak_bytes: sum.peak_bytes + each.peak_bytes }))
+        Ok(usages.fold(Usage::default(), |sum, each| Usage {
+            cpu: sum.cpu + each.cpu,
+            peak_bytes: sum.peak_bytes + each.peak_bytes,
+            resident_bytes: sum.resident_bytes + each.resident_bytes,
+        }))
     }
 }
 

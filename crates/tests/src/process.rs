@@ -6,12 +6,14 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 /// What a process has used so far.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     /// User and system time of all its threads.
     pub cpu: Duration,
     /// The most memory that was ever resident.
     pub peak_bytes: u64,
+    /// The memory that is now.
+    pub resident_bytes: u64,
 }
 
 pub(crate) fn all() -> impl Iterator<Item = u32> {
@@ -40,9 +42,13 @@ pub(crate) fn in_namespace_of(member: u32, names: &[&str]) -> impl Iterator<Item
 pub(crate) fn usage(pid: u32) -> Result<Usage> {
     let (user, system) = stat(pid, 14).zip(stat(pid, 15)).context("the process has ended")?;
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    let bytes = |field: &str| {
+        let kilobytes = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
+        anyhow::Ok(kilobytes.context("the process has ended")?.trim().parse::<u64>()? * 1024)
+    };
     Ok(Usage {
         cpu: Duration::from_millis((user + system) * 1000 / rustix::param::clock_ticks_per_second()),
-        peak_bytes: peak.context("the process has ended")?.trim().parse::<u64>()? * 1024,
+        peak_bytes: bytes("VmHWM:")?,
+        resident_bytes: bytes("VmRSS:")?,
     })
 }

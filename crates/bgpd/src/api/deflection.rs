@@ -1,11 +1,12 @@
 //! What deflection adds to the answers about links, steering and prefixes.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use te::deflection::Signal;
 use te::{Bps, LinkName};
 
 /// A link over the last tenth of a second. Of another border's link, only what we tunnel to it is known.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Condition {
     /// What arrives at its queue.
     pub(crate) load_bps: Bps,
@@ -15,14 +16,14 @@ pub(crate) struct Condition {
 }
 
 /// Where a prefix could be deflected to.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Prospects {
     /// Why it cannot be deflected at all.
     pub(crate) obstacle: Option<String>,
     pub(crate) links: Vec<Prospect>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Prospect {
     pub(crate) link: LinkName,
     /// The prefix uses it when it is not deflected.

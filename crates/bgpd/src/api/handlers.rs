@@ -1,17 +1,17 @@
-//! The API's routes. Long answers are streams that ask the engine for a piece whenever the client wants more, so a
+//! The API's answers about BGP. Long answers are streams that ask the engine for a piece whenever the client wants more, so a
 //! client that stalls holds nothing but its place.
 
 use std::io;
 use std::net::IpAddr;
 
 use anyhow::Context;
+use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
+use axum::response::sse::{self, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post, put};
-use axum::{Json, Router};
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
@@ -20,26 +20,24 @@ use super::model::{self, Failure, MrtQuery, NeighborAction, RouteQuery};
 use crate::config::Prefix;
 use crate::engine::{Effect, Ending, Engine, EngineHandle, Piece};
 
+/// How much of a refused file is still taken, so that its sender gets to read why.
+const UNREAD_REST: u64 = 1 << 30;
+
 pub(super) type Daemon = State<EngineHandle>;
 pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 
-pub(super) fn router() -> Router<EngineHandle> {
-    Router::new()
-        .route("/v1/status", get(status))
-        .route("/v1/neighbors", get(neighbors))
-        .route("/v1/neighbors/{address}/{action}", post(operate))
-        .route("/v1/routes", get(routes))
-        .route("/v1/explain", get(explain))
-        .route("/v1/networks/{*prefix}", put(announce).delete(withdraw))
-        .route("/v1/reload", post(reload))
-        .route("/v1/confirm", post(confirm))
-        .route("/v1/stop", post(stop))
-        .route("/v1/mrt", get(dump).post(load).delete(unload))
-        .fallback(async || failure(StatusCode::NOT_FOUND, "the API has no such route".to_owned()))
-}
-
 pub(super) fn failure(status: StatusCode, error: String) -> Response {
     (status, Json(Failure { error })).into_response()
+}
+
+/// Gives the framework's own refusals, such as that of a long body, the same form as ours.
+pub(super) async fn as_json(response: Response) -> Response {
+    let (status, kind) = (response.status(), response.headers().get(axum::http::header::CONTENT_TYPE));
+    if !status.is_client_error() || kind.is_none_or(|kind| kind == "application/json") {
+        return response;
+    }
+    let words = axum::body::to_bytes(response.into_body(), usize::MAX).await.unwrap_or_default();
+    failure(status, String::from_utf8_lossy(&words).into_owned())
 }
 
 pub(super) struct Refusal(anyhow::Error);
@@ -58,7 +56,7 @@ impl IntoResponse for Refusal {
 }
 
 /// The answer to a command that has nothing to say: an empty object, to which fields can be added.
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub(super) struct Done {}
 
 pub(super) fn done((): ()) -> Json<Done> {
@@ -82,7 +80,7 @@ pub(super) fn streamed<S: Send + 'static>(
 /// The parameters of the routes that take only one or two each.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Parameters {
+pub(super) struct Parameters {
     address: Option<String>,
     target: Option<String>,
     reason: String,
@@ -92,16 +90,16 @@ struct Parameters {
     graceful: bool,
 }
 
-async fn status(engine: Daemon) -> Answer<model::Status> {
+pub(super) async fn status(engine: Daemon) -> Answer<model::Status> {
     Ok(Json(engine.call(|engine| Ok(engine.status())).await?))
 }
 
-async fn neighbors(engine: Daemon, query: Query<Parameters>) -> Answer<Vec<model::Neighbor>> {
+pub(super) async fn neighbors(engine: Daemon, query: Query<Parameters>) -> Answer<Vec<model::Neighbor>> {
     let only = query.address.as_deref().map(parse).transpose()?;
     Ok(Json(engine.call(move |engine| engine.neighbors(only.as_ref())).await?))
 }
 
-async fn operate(
+pub(super) async fn operate(
     engine: Daemon,
     Path((address, action)): Path<(String, NeighborAction)>,
     query: Query<Parameters>,
@@ -110,7 +108,7 @@ async fn operate(
 }
 
 /// One JSON array, with a route to a line.
-async fn routes(State(engine): Daemon, query: Query<RouteQuery>) -> Result<Response, Refusal> {
+pub(super) async fn routes(State(engine): Daemon, query: Query<RouteQuery>) -> Result<Response, Refusal> {
     let filter = engine.call(move |engine| engine.route_filter(&query)).await?;
     Ok(streamed(engine, "application/json", (filter, None, true), |engine, (filter, after, first)| {
         let (mut bytes, (routes, next)) = (Vec::new(), engine.routes(filter, *after));
@@ -126,30 +124,40 @@ async fn routes(State(engine): Daemon, query: Query<RouteQuery>) -> Result<Respo
     }))
 }
 
-async fn explain(engine: Daemon, query: Query<Parameters>) -> Answer<model::Explanation> {
+pub(super) async fn explain(engine: Daemon, query: Query<Parameters>) -> Answer<model::Explanation> {
     Ok(Json(engine.explain(parse(query.target.as_deref().context("the parameter `target` is missing")?)?).await?))
 }
 
-async fn announce(engine: Daemon, Path(prefix): Path<String>, query: Query<Parameters>) -> Answer<Done> {
+pub(super) async fn explain_in_words(engine: Daemon, query: Query<Parameters>) -> Result<String, Refusal> {
+    let (Json(explanation), mut text) = (explain(engine, query).await?, Vec::new());
+    crate::cli::render::explanation(&mut text, explanation)?;
+    Ok(String::from_utf8(text)?)
+}
+
+pub(super) async fn events() -> impl IntoResponse {
+    Sse::new(crate::events::follow().map(|event| sse::Event::default().json_data(event))).keep_alive(KeepAlive::new())
+}
+
+pub(super) async fn announce(engine: Daemon, Path(prefix): Path<String>, query: Query<Parameters>) -> Answer<Done> {
     Ok(done(engine.call(move |engine| engine.announce(parse::<Prefix>(&prefix)?.0, query.blackhole)).await?))
 }
 
-async fn withdraw(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
+pub(super) async fn withdraw(engine: Daemon, Path(prefix): Path<String>) -> Answer<Done> {
     Ok(done(engine.call(move |engine| engine.withdraw(parse::<Prefix>(&prefix)?.0)).await?))
 }
 
-async fn reload(engine: Daemon, query: Query<Parameters>) -> Answer<model::Reload> {
+pub(super) async fn reload(engine: Daemon, query: Query<Parameters>) -> Answer<model::Reload> {
     let trial = query.confirm_within.as_deref().map(crate::config::duration).transpose().map_err(anyhow::Error::msg)?;
     Ok(Json(
         engine.reload(if query.dry_run { Effect::DryRun } else { trial.map_or(Effect::Apply, Effect::Try) }).await?,
     ))
 }
 
-async fn confirm(engine: Daemon) -> Answer<Done> {
+pub(super) async fn confirm(engine: Daemon) -> Answer<Done> {
     Ok(done(engine.call(Engine::confirm).await?))
 }
 
-async fn stop(engine: Daemon, query: Query<Parameters>) -> Answer<Done> {
+pub(super) async fn stop(engine: Daemon, query: Query<Parameters>) -> Answer<Done> {
     Ok(done(
         engine
             .endings
@@ -158,13 +166,13 @@ async fn stop(engine: Daemon, query: Query<Parameters>) -> Answer<Done> {
     ))
 }
 
-async fn dump(State(engine): Daemon) -> Result<Response, Refusal> {
+pub(super) async fn dump(State(engine): Daemon) -> Result<Response, Refusal> {
     let dump = engine.call(|engine| engine.begin_dump()).await?;
     Ok(streamed(engine, "application/octet-stream", dump, Engine::continue_dump))
 }
 
 /// The body is the file, uncompressed. The daemon never opens a path that a client names.
-async fn load(State(engine): Daemon, Query(query): Query<MrtQuery>, body: Body) -> Answer<model::MrtLoad> {
+pub(super) async fn load(State(engine): Daemon, Query(query): Query<MrtQuery>, body: Body) -> Answer<model::MrtLoad> {
     let mut input = SyncIoBridge::new(StreamReader::new(body.into_data_stream().map_err(io::Error::other)));
     let next_hops: Vec<IpAddr> =
         query.ipv4_next_hop.map(IpAddr::V4).into_iter().chain(query.ipv6_next_hop.map(IpAddr::V6)).collect();
@@ -174,13 +182,13 @@ async fn load(State(engine): Daemon, Query(query): Query<MrtQuery>, body: Body) 
             |steps| runtime.block_on(engine.call(move |engine| engine.load_recorded(steps, query.allow_as_sets)));
         let report = crate::mrt::read(&mut input, &next_hops, apply);
         // A client that is still sending would miss the answer.
-        let _ = io::copy(&mut input, &mut io::sink());
+        let _ = io::copy(&mut io::Read::take(input, UNREAD_REST), &mut io::sink());
         report
     });
     Ok(Json(reading.await??))
 }
 
-async fn unload(engine: Daemon) -> Answer<Done> {
+pub(super) async fn unload(engine: Daemon) -> Answer<Done> {
     let unloaded = engine.call(|engine| {
         engine.unload_recorded();
         Ok(())

@@ -2,15 +2,14 @@
 
 use std::net::Ipv4Addr;
 
-use axum::routing::get;
-use axum::{Json, Router};
+use axum::Json;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use te::{Bps, LinkName, Mode};
 
 use super::handlers::{Answer, Daemon};
-use crate::engine::EngineHandle;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Report {
     pub(crate) mode: Mode,
     pub(crate) paused: bool,
@@ -22,14 +21,14 @@ pub(crate) struct Report {
     pub(crate) routers: Vec<Member>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Named {
     pub(crate) router_id: Ipv4Addr,
     /// Its host name.
     pub(crate) name: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Destination {
     #[serde(flatten)]
     pub(crate) router: Named,
@@ -38,7 +37,7 @@ pub(crate) struct Destination {
     pub(crate) next_hops: Vec<NextHop>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct NextHop {
     #[serde(flatten)]
     pub(crate) router: Named,
@@ -50,7 +49,7 @@ pub(crate) struct NextHop {
     pub(crate) congested: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Link {
     pub(crate) name: LinkName,
     pub(crate) neighbor: Option<Named>,
@@ -64,7 +63,7 @@ pub(crate) struct Link {
     pub(crate) probes_refused: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Member {
     #[serde(flatten)]
     pub(crate) router: Named,
@@ -72,7 +71,7 @@ pub(crate) struct Member {
     pub(crate) links: Vec<Adjacency>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Adjacency {
     pub(crate) neighbor: Named,
     pub(crate) delay_seconds: f64,
@@ -80,16 +79,12 @@ pub(crate) struct Adjacency {
 }
 
 /// The router that a prefix leaves by, and how it is reached.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Explanation {
     pub(crate) mode: Mode,
     pub(crate) destination: Destination,
 }
 
-pub(super) fn router() -> Router<EngineHandle> {
-    Router::new().route("/v1/hop-by-hop", get(report))
-}
-
-async fn report(engine: Daemon) -> Answer<Report> {
+pub(super) async fn report(engine: Daemon) -> Answer<Report> {
     Ok(Json(engine.call(|engine| engine.hop_by_hop_report()).await?))
 }

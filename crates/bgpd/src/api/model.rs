@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Failure {
     pub(crate) error: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Status {
     pub(crate) version: String,
     pub(crate) asn: u32,
@@ -34,7 +35,7 @@ pub(crate) struct Status {
     pub(crate) rollback_seconds: Option<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct KernelStatus {
     pub(crate) desired: usize,
     pub(crate) installed: usize,
@@ -45,7 +46,7 @@ pub(crate) struct KernelStatus {
     pub(crate) last_error: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Neighbor {
     pub(crate) address: IpAddr,
     pub(crate) interface: Option<String>,
@@ -71,7 +72,7 @@ pub(crate) struct Neighbor {
     pub(crate) bfd: Option<Bfd>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Bfd {
     /// `down`, `init` or `up`.
     pub(crate) state: String,
@@ -83,7 +84,7 @@ pub(crate) struct Bfd {
     pub(crate) last_error: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Session {
     pub(crate) router_id: Ipv4Addr,
     pub(crate) local_address: IpAddr,
@@ -101,7 +102,7 @@ pub(crate) struct Session {
     pub(crate) families: Vec<SessionFamily>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct SessionFamily {
     pub(crate) family: String,
     pub(crate) received: u32,
@@ -111,7 +112,7 @@ pub(crate) struct SessionFamily {
     pub(crate) add_path_send: bool,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum NeighborAction {
     Up,
@@ -121,13 +122,13 @@ pub(crate) enum NeighborAction {
     Refresh,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Route {
     pub(crate) prefix: IpNet,
     pub(crate) paths: Vec<Path>,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum PathStatus {
     Best,
@@ -141,14 +142,14 @@ pub(crate) enum PathStatus {
 }
 
 /// A member of an AS path: a number, or a set of them.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 pub(crate) enum PathElement {
     One(u32),
     Set(Vec<u32>),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Path {
     /// The neighbor's address, or `local`, `blackhole`, `aggregate`, `connected`, `kernel` or `steering`.
     pub(crate) neighbor: String,
@@ -181,7 +182,7 @@ pub(crate) struct Path {
 }
 
 /// Left out of the JSON where a path has none.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RareAttributes {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -215,13 +216,13 @@ pub(crate) struct RareAttributes {
     pub(crate) other_attributes: Vec<OtherAttribute>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Aggregator {
     pub(crate) asn: u32,
     pub(crate) address: Ipv4Addr,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct OtherAttribute {
     pub(crate) code: u8,
     pub(crate) flags: u8,
@@ -239,7 +240,7 @@ pub(crate) struct RouteQuery {
     pub(crate) community: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Explanation {
     /// `None` if nothing covers the address asked about.
     pub(crate) prefix: Option<IpNet>,
@@ -256,7 +257,7 @@ pub(crate) struct Explanation {
     pub(crate) auxiliary: Option<KernelRoute>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Export {
     pub(crate) neighbor: String,
     /// The number of paths that it holds.
@@ -265,7 +266,7 @@ pub(crate) struct Export {
     pub(crate) withheld: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct KernelRoute {
     pub(crate) table: u32,
     pub(crate) protocol: String,
@@ -276,7 +277,7 @@ pub(crate) struct KernelRoute {
     pub(crate) next_hops: Vec<KernelHop>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct KernelHop {
     pub(crate) gateway: Option<IpAddr>,
     pub(crate) interface: String,
@@ -284,7 +285,7 @@ pub(crate) struct KernelHop {
     pub(crate) weight: u16,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Reload {
     pub(crate) changes: Vec<String>,
     /// The neighbors whose sessions the changes reset.
@@ -300,7 +301,7 @@ pub(crate) struct MrtQuery {
     pub(crate) allow_as_sets: bool,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct MrtLoad {
     pub(crate) records: u64,
     pub(crate) announced: u64,

@@ -3,14 +3,13 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use axum::routing::get;
-use axum::{Json, Router as Routes};
+use axum::Json;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::handlers::{Answer, Daemon};
-use crate::engine::EngineHandle;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Cache {
     pub(crate) server: String,
     pub(crate) connected: bool,
@@ -23,14 +22,14 @@ pub(crate) struct Cache {
     pub(crate) last_error: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Monitoring {
     pub(crate) stations: Vec<Station>,
     pub(crate) routers: Vec<Router>,
     pub(crate) mrt: Option<Archive>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Station {
     pub(crate) station: String,
     pub(crate) connected: bool,
@@ -38,7 +37,7 @@ pub(crate) struct Station {
     pub(crate) last_error: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Router {
     pub(crate) address: IpAddr,
     pub(crate) name: String,
@@ -47,7 +46,7 @@ pub(crate) struct Router {
     pub(crate) malformed: u64,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Archive {
     pub(crate) directory: PathBuf,
     /// The files that were last written.
@@ -57,14 +56,10 @@ pub(crate) struct Archive {
     pub(crate) last_error: Option<String>,
 }
 
-pub(super) fn router() -> Routes<EngineHandle> {
-    Routes::new().route("/v1/rpki", get(caches)).route("/v1/monitoring", get(monitoring))
-}
-
-async fn caches(engine: Daemon) -> Answer<Vec<Cache>> {
+pub(super) async fn caches(engine: Daemon) -> Answer<Vec<Cache>> {
     Ok(Json(engine.call(|engine| Ok(engine.caches())).await?))
 }
 
-async fn monitoring(engine: Daemon) -> Answer<Monitoring> {
+pub(super) async fn monitoring(engine: Daemon) -> Answer<Monitoring> {
     Ok(Json(engine.call(|engine| Ok(engine.monitoring())).await?))
 }

@@ -4,24 +4,21 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::net::IpAddr;
 
-use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::Json;
+use axum::extract::{Path, Query, State};
 use axum::response::Response;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use te::egress::{FrontPoint, LinkOutlook, Move, Outcome, Trigger};
 use te::{Bps, LinkName, Mode, Module, Reason, Share, UnixTime};
 
 use super::handlers::{Answer, Daemon, Done, Refusal, done, streamed};
-use crate::engine::EngineHandle;
 
-/// Some 300,000 prefixes.
-const MAX_POSTED_BYTES: usize = 16 << 20;
 /// Posted rows to a call of the engine.
 const POSTED_PIECE: usize = 8192;
 
-#[derive(Clone, Copy, Deserialize, clap::Subcommand)]
+#[derive(Clone, Copy, Deserialize, JsonSchema, clap::Subcommand)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum TeAction {
     /// Decide now, from the traffic of the interval so far
@@ -35,7 +32,7 @@ pub(crate) enum TeAction {
 }
 
 /// Rates are over the last whole interval and the present one.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Link {
     pub(crate) name: LinkName,
     pub(crate) interface: Option<String>,
@@ -54,7 +51,23 @@ pub(crate) struct Link {
     pub(crate) condition: Option<super::deflection::Condition>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct LinkHistory {
+    pub(crate) link: LinkName,
+    /// The whole intervals that are kept, the oldest first; before the first has ended, what there is of it.
+    pub(crate) periods: Vec<LinkPeriod>,
+}
+
+#[derive(Clone, Copy, Serialize, JsonSchema)]
+pub(crate) struct LinkPeriod {
+    pub(crate) start: UnixTime,
+    pub(crate) end: UnixTime,
+    pub(crate) outbound_bps: Bps,
+    pub(crate) bgp_bps: Bps,
+    pub(crate) inbound_bps: Bps,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Traffic {
     pub(crate) window_seconds: f64,
     pub(crate) outbound_bps: Bps,
@@ -63,7 +76,7 @@ pub(crate) struct Traffic {
     pub(crate) sources: Vec<SourceTraffic>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct PrefixTraffic {
     pub(crate) prefix: IpNet,
     pub(crate) bytes: u64,
@@ -72,7 +85,7 @@ pub(crate) struct PrefixTraffic {
     pub(crate) steered: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct SourceTraffic {
     pub(crate) source: u32,
     pub(crate) link: LinkName,
@@ -80,7 +93,7 @@ pub(crate) struct SourceTraffic {
     pub(crate) bps: Bps,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Exporters {
     pub(crate) exporters: Vec<Exporter>,
     pub(crate) samplers: Vec<Sampler>,
@@ -90,7 +103,7 @@ pub(crate) struct Exporters {
     pub(crate) dropped_datagrams: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Exporter {
     pub(crate) address: IpAddr,
     pub(crate) protocol: Option<String>,
@@ -106,7 +119,7 @@ pub(crate) struct Exporter {
     pub(crate) problems: BTreeMap<String, u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Sampler {
     pub(crate) interface: String,
     pub(crate) state: String,
@@ -114,7 +127,7 @@ pub(crate) struct Sampler {
     pub(crate) dropped_samples: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct SteeringReport {
     pub(crate) paused: bool,
     pub(crate) prefixes: Vec<Steering>,
@@ -123,7 +136,7 @@ pub(crate) struct SteeringReport {
     pub(crate) advice: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Steering {
     pub(crate) prefix: IpNet,
     pub(crate) shares: Vec<Share>,
@@ -139,7 +152,7 @@ pub(crate) struct Steering {
     pub(crate) tabu_until: Option<UnixTime>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Egress {
     pub(crate) mode: Mode,
     /// This is a standby, and the first controller is alive.
@@ -148,7 +161,7 @@ pub(crate) struct Egress {
     pub(crate) decision: Option<Decision>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Decision {
     pub(crate) time: UnixTime,
     pub(crate) summary: String,
@@ -159,14 +172,14 @@ pub(crate) struct Decision {
 }
 
 /// Bytes to add to the present interval.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct Posted {
+pub(super) struct Posted {
     outbound: Vec<PostedOutbound>,
     inbound: Vec<PostedInbound>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct PostedOutbound {
     /// A prefix or an address.
@@ -174,7 +187,7 @@ struct PostedOutbound {
     bytes: u64,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PostedInbound {
     pub(crate) source: u32,
@@ -198,44 +211,36 @@ impl Default for TrafficQuery {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct HistoryQuery {
+pub(super) struct HistoryQuery {
     since: u64,
 }
 
-pub(super) fn router() -> Router<EngineHandle> {
-    Router::new()
-        .route("/v1/links", get(links))
-        .route("/v1/traffic", get(traffic).post(add_traffic).layer(DefaultBodyLimit::max(MAX_POSTED_BYTES)))
-        .route("/v1/traffic.csv", get(history))
-        .route("/v1/exporters", get(exporters))
-        .route("/v1/steering", get(steering))
-        .route("/v1/peerings", get(super::virtual_peering::list))
-        .route("/v1/tunnels", get(super::tunnels::list))
-        .route("/v1/te/{action}", post(operate))
-}
-
-async fn links(engine: Daemon) -> Answer<Vec<Link>> {
+pub(super) async fn links(engine: Daemon) -> Answer<Vec<Link>> {
     Ok(Json(engine.call(|engine| Ok(engine.links())).await?))
 }
 
-async fn traffic(engine: Daemon, query: Query<TrafficQuery>) -> Answer<Traffic> {
+pub(super) async fn link_history(engine: Daemon) -> Answer<Vec<LinkHistory>> {
+    Ok(Json(engine.call(|engine| Ok(engine.link_history())).await?))
+}
+
+pub(super) async fn traffic(engine: Daemon, query: Query<TrafficQuery>) -> Answer<Traffic> {
     Ok(Json(engine.call(move |engine| Ok(engine.traffic(query.top))).await?))
 }
 
-async fn exporters(engine: Daemon) -> Answer<Exporters> {
+pub(super) async fn exporters(engine: Daemon) -> Answer<Exporters> {
     Ok(Json(engine.call(|engine| Ok(engine.exporters())).await?))
 }
 
-async fn steering(engine: Daemon) -> Answer<SteeringReport> {
+pub(super) async fn steering(engine: Daemon) -> Answer<SteeringReport> {
     Ok(Json(engine.call(|engine| Ok(engine.steering_report())).await?))
 }
 
-async fn operate(engine: Daemon, Path(action): Path<TeAction>) -> Answer<SteeringReport> {
+pub(super) async fn operate(engine: Daemon, Path(action): Path<TeAction>) -> Answer<SteeringReport> {
     Ok(Json(engine.call(move |engine| engine.operate_te(action).map(|()| engine.steering_report())).await?))
 }
 
 /// Nothing is added unless all of it can be.
-async fn add_traffic(engine: Daemon, body: bytes::Bytes) -> Answer<Done> {
+pub(super) async fn add_traffic(engine: Daemon, body: bytes::Bytes) -> Answer<Done> {
     let parse = move || {
         let Posted { outbound, inbound } = serde_json::from_slice(&body)?;
         let row = |row: &PostedOutbound| row.prefix.parse().map(|to: crate::config::Addresses| (to.range(), row.bytes));
@@ -250,7 +255,7 @@ async fn add_traffic(engine: Daemon, body: bytes::Bytes) -> Answer<Done> {
 }
 
 /// The whole intervals that are still kept, as `weir te replay` reads them.
-async fn history(State(engine): Daemon, query: Query<HistoryQuery>) -> Result<Response, Refusal> {
+pub(super) async fn history(State(engine): Daemon, query: Query<HistoryQuery>) -> Result<Response, Refusal> {
     let intervals = engine.call(move |engine| Ok(engine.traffic_history(UnixTime(query.since)))).await?;
     let rows = intervals.into_iter().flat_map(|(time, bytes)| (0..bytes.len()).map(move |row| (time, bytes[row])));
     Ok(streamed(engine, "text/csv", (rows.peekable(), "time,prefix,bytes\n"), |_, (rows, header)| {

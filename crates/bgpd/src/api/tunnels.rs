@@ -5,12 +5,13 @@ use std::fmt;
 use std::net::IpAddr;
 
 use axum::Json;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use te::LinkName;
 
 use super::handlers::{Answer, Daemon};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Tunnel {
     pub(crate) purpose: Purpose,
     /// The best that both ends have.
@@ -29,7 +30,7 @@ pub(crate) struct Tunnel {
     pub(crate) prefixes: usize,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Purpose {
     /// To another border router of our AS.
@@ -49,7 +50,7 @@ impl fmt::Display for Purpose {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum TunnelState {
     Up,

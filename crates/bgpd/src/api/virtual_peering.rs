@@ -4,12 +4,13 @@ use std::net::IpAddr;
 
 use axum::Json;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use te::{LinkName, Mode};
 
 use super::handlers::{Answer, Daemon};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Peerings {
     pub(crate) mode: Mode,
     pub(crate) paused: bool,
@@ -20,7 +21,7 @@ pub(crate) struct Peerings {
 }
 
 /// What this router is to a peering.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Role {
     Requester,
@@ -33,7 +34,7 @@ pub(crate) enum Role {
     Route,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Status {
     Advised,
@@ -52,7 +53,7 @@ pub(crate) enum Status {
     Ended,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Peering {
     pub(crate) role: Role,
     /// The other AS.
@@ -72,7 +73,7 @@ pub(crate) struct Peering {
     pub(crate) head_ends: Vec<HeadEnd>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct HeadEnd {
     pub(crate) address: IpAddr,
     #[serde(rename = "type")]

@@ -90,7 +90,9 @@ impl Client {
 
     fn unreachable(&self, error: &io::Error) -> anyhow::Error {
         let advice = match error.kind() {
-            io::ErrorKind::PermissionDenied => "only its user and its group may use the socket",
+            io::ErrorKind::PermissionDenied => {
+                "only its user and its group may use the socket, so use sudo or join that group"
+            }
             _ => "start it with `weir run`, or name its socket with --socket",
         };
         anyhow!("cannot reach the daemon at {}: {error}; {advice}", self.socket.display())

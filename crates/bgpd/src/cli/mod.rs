@@ -1,21 +1,24 @@
-//! The command line. Every command but `run` and `check` is one request to the daemon, shown as text or as its JSON.
+//! The command line. Most commands are one request to the daemon, shown as text or as its JSON.
 
 mod client;
 mod deflection;
 pub(crate) mod files;
 mod hop_by_hop;
-mod render;
+mod init;
+mod manual;
+pub(crate) mod render;
 mod services;
 pub(crate) mod table;
 mod te;
+mod top;
 mod virtual_peering;
 
-use std::io::{BufWriter, Read, Write};
+use std::io::{BufRead, BufWriter, Read, Write};
 use std::net::IpAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use client::Client;
 use hyper::Method;
 use serde::de::DeserializeOwned;
@@ -46,6 +49,8 @@ struct ConfigFile {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a commented configuration to start from
+    Init(init::Args),
     /// Run the daemon in the foreground; SIGHUP reloads and SIGTERM stops it
     Run {
         #[command(flatten)]
@@ -76,6 +81,10 @@ enum Command {
     /// Show the daemon's state
     #[command(subcommand)]
     Show(Show),
+    /// Watch links, traffic, steering and neighbors in the terminal
+    Top,
+    /// Print what happens from now on: sessions, steering, decisions and reloads
+    Events,
     /// Say why a prefix or address is routed as it is
     Explain {
         #[arg(value_name = "PREFIX|ADDRESS")]
@@ -103,6 +112,12 @@ enum Command {
     /// Operate traffic engineering, or try it offline
     #[command(subcommand)]
     Te(te::Te),
+    /// Print the JSON Schema of the configuration file, for editors
+    Schema,
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page, in roff
+    Manual,
 }
 
 #[derive(Subcommand)]
@@ -207,6 +222,17 @@ impl Cli {
         let client = Client::new(self.socket.clone().unwrap_or(config::DEFAULT_SOCKET.into()));
         match self.command {
             Command::Run { file, log_level } => crate::daemon::run(&file.config, self.socket, log_level),
+            Command::Init(args) => args.run(&mut output),
+            Command::Top => top::run(&client),
+            Command::Events => events(&client, &mut output),
+            Command::Schema => Ok(writeln!(output.out, "{:#}", config::schema())?),
+            Command::Completions { shell } => {
+                // It would panic if the reader left.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "weir", &mut script);
+                Ok(output.out.write_all(&script)?)
+            }
+            Command::Manual => Ok(manual::write(&mut output.out, Self::command())?),
             Command::Check(file) => check(&file, &mut output),
             Command::Reload { dry_run, confirm_within } => {
                 let trial = confirm_within.map(|time| humantime::format_duration(time).to_string());
@@ -214,9 +240,12 @@ impl Cli {
                 output.answer(client.request(Method::POST, "reload", query)?, render::reload)
             }
             Command::Confirm => output.done(client.request(Method::POST, "confirm", ())?),
-            Command::Stop { graceful } => output
-                .done(client.request(Method::POST, "stop", [("graceful", graceful)])?)
-                .and_then(|()| client.wait_until_gone()),
+            Command::Stop { graceful } => {
+                output.done(client.request(Method::POST, "stop", [("graceful", graceful)])?).and_then(|()| {
+                    let _progress = crate::progress::waiting("Stopping");
+                    client.wait_until_gone()
+                })
+            }
             Command::Te(command) => command.run(&client, &mut output),
             Command::Show(show) => show.run(&client, &mut output),
             Command::Explain { target } => {
@@ -246,7 +275,8 @@ impl Cli {
             }
             Command::Mrt(Mrt::Unload) => output.done(client.request(Method::DELETE, "mrt", ())?),
             Command::Mrt(Mrt::Dump { file }) => {
-                files::save(client.get("mrt", ())?, &file).and_then(|()| output.done(&b"{}"[..]))
+                let dump = crate::progress::bytes("Dumping", 0).wrap_read(client.get("mrt", ())?);
+                files::save(dump, &file).and_then(|()| output.done(&b"{}"[..]))
             }
         }?;
         Ok(output.out.flush()?)
@@ -276,6 +306,24 @@ impl Show {
             }
         }
     }
+}
+
+fn events(client: &Client, output: &mut Output) -> Result<()> {
+    for line in client.get("events", ())?.lines() {
+        let line = line?;
+        let Some(json) = line.strip_prefix("data: ") else { continue };
+        match serde_json::from_str(json) {
+            Ok(crate::events::Event { time, what }) if !output.json => {
+                let time = std::time::UNIX_EPOCH + std::time::Duration::try_from_secs_f64(time)?;
+                let what = crate::text::printable(&what.to_string());
+                writeln!(output.out, "{} {what}", humantime::format_rfc3339_millis(time))
+            }
+            // One of a later daemon, too.
+            _ => writeln!(output.out, "{json}"),
+        }?;
+        output.out.flush()?;
+    }
+    Ok(())
 }
 
 fn check(file: &ConfigFile, output: &mut Output) -> Result<()> {

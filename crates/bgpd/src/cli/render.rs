@@ -169,7 +169,7 @@ pub(super) fn routes(out: &mut dyn Write, body: impl BufRead, rejected: bool) ->
     Ok(table.finish()?)
 }
 
-pub(super) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::Result<()> {
+pub(crate) fn explanation(out: &mut dyn Write, explanation: Explanation) -> io::Result<()> {
     let Some(prefix) = explanation.prefix else { return writeln!(out, "No BGP route covers this address.") };
     writeln!(out, "{prefix}{}", if explanation.paths.is_empty() { " has no BGP path" } else { "" })?;
     for path in &explanation.paths {

@@ -114,7 +114,7 @@ fn failure(outlook: &te::egress::FailureOutlook) -> String {
     joined(takers.chain(more).chain(stranded), ", ")
 }
 
-fn traffic(out: &mut dyn Write, traffic: Traffic) -> io::Result<()> {
+pub(super) fn traffic(out: &mut dyn Write, traffic: Traffic) -> io::Result<()> {
     let window = age(traffic.window_seconds as u64);
     writeln!(
         out,
@@ -199,7 +199,7 @@ fn shares(steering: &Steering) -> String {
     joined(steering.shares.iter().map(share), ", ") + &backup
 }
 
-fn steering(out: &mut dyn Write, report: SteeringReport) -> io::Result<()> {
+pub(super) fn steering(out: &mut dyn Write, report: SteeringReport) -> io::Result<()> {
     if report.paused {
         writeln!(out, "Paused: nothing starts or changes until `weir te resume`.\n")?;
     }

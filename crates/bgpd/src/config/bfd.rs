@@ -3,6 +3,7 @@
 use std::num::NonZeroU8;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use session::bfd::Timers;
 
@@ -18,7 +19,7 @@ pub(crate) struct Bfd {
     pub(crate) multihop: bool,
 }
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct BfdSection {
     interval: Option<Time>,

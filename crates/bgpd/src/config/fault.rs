@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
-use toml::Spanned;
+
+use super::spanned::Spanned;
 
 #[derive(Debug)]
 pub(super) struct Fault {
@@ -77,10 +78,11 @@ fn suggest(name: &str, known: Vec<&str>) -> Option<String> {
     })
 }
 
-/// Stars out what follows `pass… =` on each line, byte for byte so that spans still hold.
+/// Stars out what follows `pass… =`, `tok… =` or `key… =` on each line, byte for byte so that spans still hold.
 fn without_passwords(source: &str) -> String {
     let hide = |line: &str| {
-        let key = line.to_ascii_lowercase().replace("passive", "-------").find("pas")?;
+        let plain = line.to_ascii_lowercase().replace("passive", "-------");
+        let key = ["pas", "tok", "key"].iter().filter_map(|start| plain.find(start)).min()?;
         let (shown, secret) = line.split_at(key + line[key..].find('=')? + 1);
         Some(shown.chars().chain(secret.bytes().map(|byte| if byte == b'\n' { '\n' } else { '*' })).collect())
     };

@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use fib_sync::{FibConfig, Protocol, Source, Sysctls, TableId};
 use rib::policy::{Action, Policy};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use toml::Spanned;
 
 use super::fault::{Checked, require};
 use super::policy::{Direction, Policies};
+use super::spanned::Spanned;
 use super::values::{List, Scalar};
 
 const DEFAULT_AUXILIARY_TABLE: TableId = TableId(179);
 
 /// The names that `ip route` has for route protocols (`linux/rtnetlink.h`).
-const PROTOCOLS: [(&str, u8); 14] = [
+pub(super) const PROTOCOLS: [(&str, u8); 14] = [
     ("kernel", 2),
     ("boot", 3),
     ("static", 4),
@@ -49,7 +50,7 @@ pub(crate) struct Kernel {
     pub(crate) backup: bool,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct KernelSection {
     install: Option<bool>,
@@ -101,7 +102,7 @@ pub(crate) struct Redistribute {
     pub(crate) policy: Arc<Policy>,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum From {
     Connected,
@@ -110,7 +111,7 @@ enum From {
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "Scalar")]
-struct ProtocolName(Protocol);
+pub(super) struct ProtocolName(Protocol);
 
 impl TryFrom<Scalar> for ProtocolName {
     type Error = String;
@@ -128,7 +129,7 @@ impl TryFrom<Scalar> for ProtocolName {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct RedistributeSection {
     from: From,

@@ -3,14 +3,18 @@
 //! A [`Config`] holds effective values only, so two files that mean the same give equal values, and a reload that
 //! compares them changes nothing.
 
+mod api;
 mod bfd;
 mod fault;
 mod kernel;
 mod neighbor;
 mod options;
 mod policy;
-mod prefix_file;
+pub(crate) mod prefix_file;
+mod schema;
+mod secret;
 mod services;
+mod spanned;
 mod te;
 #[cfg(test)]
 mod tests;
@@ -24,17 +28,21 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use self::te::{Manual, SteerBy, TUNNEL_FAMILIES, Te, VirtualPeering, hop_by_hop};
 use anyhow::{Result, anyhow};
+pub(crate) use api::Api;
 pub(crate) use bfd::Bfd;
 use fault::{Checked, Fault, require};
 use ipnet::IpNet;
 pub(crate) use kernel::{Kernel, Redistribute, protocol_name};
-pub(crate) use neighbor::{Neighbor, NeighborKey, Password, Range, Transport};
+pub(crate) use neighbor::{Neighbor, NeighborKey, Range, Transport};
+pub(crate) use schema::schema;
+use schemars::JsonSchema;
+pub(crate) use secret::Password;
 use serde::Deserialize;
 pub(crate) use services::{Archive, BmpIn, Cache, Server, Station};
-use toml::Spanned;
+use spanned::Spanned;
 pub(crate) use tunnels::Tunnels;
 pub(crate) use values::{Addresses, Prefix, duration};
-use values::{AsNumber, Text};
+use values::{Any, AsNumber, Text};
 
 pub(crate) const DEFAULT_PATH: &str = "/etc/weir/weir.toml";
 pub(crate) const DEFAULT_SOCKET: &str = "/run/weir/weir.sock";
@@ -46,6 +54,7 @@ pub(crate) struct Config {
     pub(crate) settings: rib::Settings,
     pub(crate) listen: BTreeSet<SocketAddr>,
     pub(crate) state_dir: PathBuf,
+    pub(crate) user: Option<String>,
     pub(crate) networks: BTreeSet<IpNet>,
     pub(crate) api: Api,
     pub(crate) kernel: Kernel,
@@ -63,34 +72,21 @@ pub(crate) struct Config {
     pub(crate) te: Te,
 }
 
-#[derive(Debug, Clone, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(crate) struct Api {
-    pub(crate) socket: PathBuf,
-    pub(crate) http: Option<SocketAddr>,
-}
-
-impl Default for Api {
-    fn default() -> Self {
-        Self { socket: DEFAULT_SOCKET.into(), http: None }
-    }
-}
-
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct Decision {
     always_compare_med: bool,
     max_paths: Option<NonZeroU8>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Confederation {
     id: Spanned<AsNumber>,
-    members: Vec<AsNumber>,
+    members: Any<AsNumber>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Aggregate {
     prefix: Text<Prefix>,
@@ -99,18 +95,19 @@ struct Aggregate {
     discard: Option<bool>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct File {
     asn: AsNumber,
     router_id: Spanned<Ipv4Addr>,
     cluster_id: Option<Ipv4Addr>,
-    listen: Option<BTreeSet<SocketAddr>>,
+    listen: Option<Any<SocketAddr>>,
     state_dir: Option<PathBuf>,
+    user: Option<String>,
     #[serde(default)]
-    networks: Vec<Text<Prefix>>,
+    networks: Any<Text<Prefix>>,
     #[serde(default)]
-    blackholes: Vec<Text<Prefix>>,
+    blackholes: Any<Text<Prefix>>,
     #[serde(default)]
     aggregate: Vec<Aggregate>,
     confederation: Option<Confederation>,
@@ -121,7 +118,7 @@ struct File {
     bmp_in: Option<Spanned<services::BmpInSection>>,
     mrt: Option<Spanned<services::ArchiveSection>>,
     #[serde(default)]
-    api: Api,
+    api: api::ApiSection,
     #[serde(default)]
     kernel: kernel::KernelSection,
     tunnels: Option<Spanned<tunnels::TunnelsSection>>,
@@ -149,7 +146,7 @@ impl Config {
         Self::parse(path, &crate::text::read(path)?)
     }
 
-    fn parse(path: &Path, source: &str) -> Result<Self> {
+    pub(crate) fn parse(path: &Path, source: &str) -> Result<Self> {
         let checked = toml::from_str(source)
             .map_err(Fault::from)
             .and_then(|file| Self::check(file, path.parent().unwrap_or(path)));
@@ -161,7 +158,8 @@ impl Config {
         let router_id = *file.router_id.get_ref();
         require(!router_id.is_unspecified(), &file.router_id, "the router ID may not be 0.0.0.0")?;
         let confederation = file.confederation.as_ref().map(|it| it.id.get_ref().0);
-        let mut members: Vec<_> = file.confederation.iter().flat_map(|it| &it.members).map(|number| number.0).collect();
+        let mut members: Vec<_> =
+            file.confederation.iter().flat_map(|it| &it.members.0).map(|number| number.0).collect();
         members.retain(|&member| member != file.asn.0);
         if let Some(Confederation { id, .. }) = &file.confederation {
             require(!members.contains(&id.get_ref().0), id, "the identifier cannot be another member's AS")?;
@@ -182,16 +180,18 @@ impl Config {
             aggregates: file.aggregate.iter().map(aggregate).collect(),
         };
         let policies = policy::Policies::check(directory, settings.public_asn(), file.prefix_set, file.policy)?;
-        let surroundings = neighbor::Surroundings { settings: &settings, members: &members, policies: &policies };
+        let surroundings =
+            neighbor::Surroundings { settings: &settings, members: &members, policies: &policies, directory };
         let (mut neighbors, mut ranges) = neighbor::check_all(&file.neighbor, &file.group, &surroundings)?;
         let kernel = file.kernel.check()?;
-        let networks = file.networks.iter().map(|Text(Prefix(prefix))| *prefix).collect();
+        let networks = file.networks.0.iter().map(|Text(Prefix(prefix))| *prefix).collect();
         let te = file.te.check(
             &file.link,
             file.flow.as_ref(),
             &kernel,
             (settings.public_asn(), &networks),
             &mut neighbors,
+            directory,
         )?;
         let tunnels = file.tunnels.as_ref().map(|section| Tunnels::check(section, &kernel)).transpose()?;
         // Steering must end with the daemon, so no session that may carry it offers graceful restart.
@@ -200,11 +200,12 @@ impl Config {
             .for_each(|it| it.session.restart = None);
         let everywhere = [(Ipv4Addr::UNSPECIFIED, BGP_PORT).into(), (Ipv6Addr::UNSPECIFIED, BGP_PORT).into()];
         Ok(Self {
-            listen: file.listen.unwrap_or(everywhere.into()),
+            listen: file.listen.map_or(everywhere.into(), |given| given.0.into_iter().collect()),
             state_dir: file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into()),
             networks,
             any_external: neighbor::any_external(&surroundings)?,
-            api: file.api,
+            api: file.api.check(directory)?,
+            user: file.user,
             bmp_in: file.bmp_in.as_ref().map(|it| BmpIn::check(it, kernel.install, &surroundings)).transpose()?,
             kernel,
             redistribute: file
@@ -214,7 +215,7 @@ impl Config {
                 .collect::<Checked<_>>()?,
             te,
             ranges,
-            blackholes: file.blackholes.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
+            blackholes: file.blackholes.0.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
             caches: file.rpki.into_iter().map(Cache::from).collect(),
             stations: file.bmp.into_iter().map(Station::from).collect(),
             archive: file.mrt.as_ref().map(Archive::check).transpose()?,
@@ -236,6 +237,9 @@ impl Config {
             ("state-dir", self.state_dir != new.state_dir),
             ("api.socket", self.api.socket != new.api.socket),
             ("api.http", self.api.http != new.api.http),
+            ("api.token", self.api.token != new.api.token),
+            ("api.hosts", self.api.hosts != new.api.hosts),
+            ("user", self.user != new.user),
             ("kernel.install", ours.install != theirs.install),
             ("kernel.table", ours.table != theirs.table),
             ("kernel.auxiliary-table", ours.auxiliary_table != theirs.auxiliary_table),

@@ -12,22 +12,24 @@ use bgp_wire::{Asn, Family, Peering, Role};
 use ipnet::IpNet;
 use rib::policy::{Action, Policy};
 use rib::{Exterior, Import, PrefixLimit, Relation, SendPaths, Tally};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use toml::Spanned;
 
 use super::BGP_PORT;
 use super::bfd::{Bfd, BfdSection};
 use super::fault::{Checked, Fault, require};
 use super::options::{Dampening, GracefulRestart, PeerAs, RoleName, Switch, Times};
 use super::policy::{Direction, Policies};
+use super::secret::{self, Password, Secret};
+use super::spanned::Spanned;
 use super::values::{AsNumber, Hops, List, Prefix, Scalar, ShortOrLong, Text, Time};
 
 /// RFC 4271 §10.
 const DEFAULT_HOLD_TIME: Duration = Duration::from_secs(90);
 /// The RFC's 120 s dates from when a connection attempt was dear. Errors back off by themselves.
 const DEFAULT_CONNECT_RETRY: Duration = Duration::from_secs(5);
-/// `TCP_MD5SIG_MAXKEYLEN`.
-const MAX_PASSWORD_LEN: usize = 80;
+/// In each family, for a neighbor without `max-prefixes`: forty full tables, and a few gigabytes.
+const DEFAULT_LIMIT: PrefixLimit = PrefixLimit { limit: 50_000_000, tally: Tally::Received };
 const DEFAULT_MAX_NEIGHBORS: u32 = 1000;
 const LINK_LOCAL: IpNet = IpNet::new_assert(IpAddr::V6(std::net::Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 10);
 
@@ -54,33 +56,6 @@ impl fmt::Display for NeighborKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.address)?;
         self.interface.iter().try_for_each(|interface| write!(f, "%{interface}"))
-    }
-}
-
-#[derive(Clone, PartialEq, Deserialize)]
-#[serde(try_from = "Scalar")]
-pub(crate) struct Password(String);
-
-impl Password {
-    pub(crate) fn as_bytes(&self) -> &[u8] {
-        self.0.as_bytes()
-    }
-}
-
-impl TryFrom<Scalar> for Password {
-    type Error = &'static str;
-
-    fn try_from(value: Scalar) -> Result<Self, Self::Error> {
-        match value {
-            Scalar::Word(word) if (1..=MAX_PASSWORD_LEN).contains(&word.len()) => Ok(Self(word)),
-            _ => Err("a password is a string of 1 to 80 bytes"),
-        }
-    }
-}
-
-impl fmt::Debug for Password {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Password(..)")
     }
 }
 
@@ -146,6 +121,8 @@ pub(super) struct Surroundings<'a> {
     /// The other member ASes of our confederation.
     pub(super) members: &'a [Asn],
     pub(super) policies: &'a Policies,
+    /// Other files are named relative to this.
+    pub(super) directory: &'a std::path::Path,
 }
 
 impl Neighbor {
@@ -163,7 +140,7 @@ impl Neighbor {
 /// Declares the keys once, for the struct and for laying a neighbor over its group.
 macro_rules! section {
     ($($key:ident: $type:ty,)*) => {
-        #[derive(Default, Deserialize)]
+        #[derive(Default, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields, rename_all = "kebab-case")]
         pub(super) struct Section {
             $($key: Option<$type>,)*
@@ -192,7 +169,7 @@ section! {
     interface: Spanned<String>,
     multihop: Hops,
     ttl_security: Spanned<Hops>,
-    password: Password,
+    password: Secret,
     hold_time: Spanned<Time>,
     send_hold_time: Spanned<Time>,
     connect_retry: Spanned<Time>,
@@ -223,14 +200,14 @@ section! {
     max_prefixes: ShortOrLong<NonZeroU32, MaxPrefixes>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum FamilyName {
     Ipv4,
     Ipv6,
 }
 
-#[derive(Clone, Copy, Default, Deserialize)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct AddPath {
     receive: bool,
@@ -239,7 +216,7 @@ struct AddPath {
 
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(try_from = "Scalar")]
-struct Send(Option<SendPaths>);
+pub(super) struct Send(Option<SendPaths>);
 
 impl TryFrom<Scalar> for Send {
     type Error = &'static str;
@@ -254,7 +231,7 @@ impl TryFrom<Scalar> for Send {
     }
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct MaxPrefixes {
     limit: NonZeroU32,
@@ -263,7 +240,7 @@ struct MaxPrefixes {
     count: Count,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Count {
     #[default]
@@ -413,12 +390,15 @@ impl Section {
             local_as,
             check_first_as: on(&self.check_first_as).is_some(),
             role: session.role,
-            limit: max_prefixes.map(|max| PrefixLimit { limit: max.limit.get(), tally: tally(max.count) }),
+            limit: Some(
+                max_prefixes
+                    .map_or(DEFAULT_LIMIT, |max| PrefixLimit { limit: max.limit.get(), tally: tally(max.count) }),
+            ),
             damping: switched(&self.dampening, Dampening::check)?,
             heed_bandwidth: self.link_bandwidth.unwrap_or(false),
             ..Import::with_policy(policies.find(self.import.as_ref(), by_default, Direction::Import)?)
         };
-        let transport = self.transport(addresses.get_ref().addr(), relation.is_internal())?;
+        let transport = self.transport(addresses.get_ref().addr(), relation.is_internal(), surroundings)?;
         let only_external = "only the failure of a neighbor outside our AS can be hidden";
         self.hide_failure.iter().try_for_each(|key| require(relation.is_external(), key, only_external))?;
         Ok(Neighbor {
@@ -453,7 +433,7 @@ impl Section {
         })
     }
 
-    fn transport(&self, address: IpAddr, internal: bool) -> Checked<Transport> {
+    fn transport(&self, address: IpAddr, internal: bool, surroundings: &Surroundings<'_>) -> Checked<Transport> {
         if let Some(local) = &self.local_address {
             require(local.get_ref().is_ipv4() == address.is_ipv4(), local, "this is not of the neighbor's family")?;
         }
@@ -470,7 +450,7 @@ impl Section {
         Ok(Transport {
             port: self.port.map_or(BGP_PORT, NonZeroU16::get),
             local_address: self.local_address.as_ref().map(|local| *local.get_ref()),
-            password: self.password.clone(),
+            password: secret::read(self.password.as_ref(), surroundings.directory)?,
             hops,
             ttl_security: security.is_some(),
         })

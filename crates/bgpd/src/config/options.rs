@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bgp_wire::{Asn, Role};
 use rib::Damping;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::values::{AsNumber, Scalar, ShortOrLong, Time};
@@ -30,7 +31,7 @@ impl TryFrom<Scalar> for PeerAs {
     }
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum RoleName {
     Provider,
@@ -75,7 +76,7 @@ impl<T: Clone + Default> Switch<T> {
     }
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct GracefulRestart {
     helper_only: bool,
@@ -109,7 +110,7 @@ impl GracefulRestart {
     }
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Dampening {
     half_life: Time,

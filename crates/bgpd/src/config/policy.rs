@@ -1,7 +1,7 @@
 //! `[[policy.NAME]]` and `[prefix-set]`.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -11,15 +11,17 @@ use rib::policy::{
     Action, AsPathPattern, CommunityEdit, CommunityEdits, CommunityMatch, CommunityPattern, Conditions, Edits,
     NextHopAction, Policy, PrefixRange, PrefixSet, Term,
 };
+use schemars::JsonSchema;
 use serde::Deserialize;
-use toml::Spanned;
 
 use super::fault::{Checked, Fault, require};
-use super::values::{Addresses, AsNumber, List, ListOrTable, Rate, Text};
+use super::secret::InFile;
+use super::spanned::Spanned;
+use super::values::{Addresses, Any, AsNumber, List, ListOrTable, Rate, Text};
 
 type Patterns<C> = List<Text<CommunityPattern<C>>>;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct TermSection {
     #[serde(default, rename = "match")]
@@ -29,14 +31,14 @@ pub(super) struct TermSection {
     action: Option<ActionName>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum ActionName {
     Accept,
     Reject,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum OriginName {
     Igp,
@@ -44,7 +46,7 @@ enum OriginName {
     Incomplete,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum ValidityName {
     Valid,
@@ -54,15 +56,9 @@ enum ValidityName {
 }
 
 /// A set's ranges, or `{ file = "..." }`.
-pub(super) type SetSection = Spanned<ListOrTable<Vec<Text<PrefixRange>>, SetFile>>;
+pub(super) type SetSection = Spanned<ListOrTable<Vec<Text<PrefixRange>>, InFile>>;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct SetFile {
-    file: PathBuf,
-}
-
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct Match {
     prefix: List<Text<PrefixRange>>,
@@ -78,14 +74,14 @@ struct Match {
     aspa: List<ValidityName>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct Set {
     local_pref: Option<u32>,
     med: Option<u32>,
     blackhole: bool,
     link_bandwidth: Option<Rate>,
-    prepend: Vec<AsNumber>,
+    prepend: Any<AsNumber>,
     next_hop: List<Text<NextHopName>>,
     add_community: List<Text<Community>>,
     remove_community: Patterns<Community>,
@@ -132,7 +128,7 @@ impl Policies {
     ) -> Checked<Self> {
         let set = |place: &SetSection| match place.get_ref() {
             ListOrTable::List(ranges) => Ok(ranges.iter().map(|range| range.0.clone()).collect()),
-            ListOrTable::Table(SetFile { file }) => {
+            ListOrTable::Table(InFile { file }) => {
                 super::prefix_file::read(&directory.join(file)).map_err(|cause| Fault::at(place, format!("{cause:#}")))
             }
         };
@@ -231,7 +227,7 @@ impl Set {
             blackhole: self.blackhole,
             local_pref: self.local_pref,
             med: self.med,
-            prepend: self.prepend.into_iter().map(|number| number.0).collect(),
+            prepend: self.prepend.0.into_iter().map(|number| number.0).collect(),
             next_hops: self.next_hop.values().into_iter().map(|name| name.0).collect(),
             communities: CommunityEdits {
                 standard: edit(self.remove_community, self.add_community),

@@ -18,7 +18,7 @@ pub(super) fn read(path: &Path) -> Result<PrefixSet> {
     parse(&crate::text::read(path)?).with_context(|| path.display().to_string())
 }
 
-fn parse(text: &str) -> Result<PrefixSet> {
+pub(crate) fn parse(text: &str) -> Result<PrefixSet> {
     if text.trim_start().starts_with('{') {
         let lists: std::collections::BTreeMap<String, Vec<JsonEntry>> = serde_json::from_str(text)?;
         let bound = |word, length: Option<u8>| length.map(|length| format!(" {word} {length}")).unwrap_or_default();

@@ -11,12 +11,13 @@ use bgp_wire::Asn;
 use bgp_wire::bmp::View;
 use ipnet::IpNet;
 use rib::policy::{Action, Policy};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use toml::Spanned;
 
 use super::fault::{Checked, require};
 use super::neighbor::Surroundings;
 use super::policy::Direction;
+use super::spanned::Spanned;
 use super::values::{Addresses, List, Text, Time};
 
 /// A host's name or address, and a port.
@@ -46,7 +47,7 @@ pub(crate) struct Cache {
     pub(crate) expire: Option<Duration>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct CacheSection {
     server: Text<Server>,
@@ -65,7 +66,7 @@ pub(crate) struct Station {
     pub(crate) views: BTreeSet<View>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum ViewName {
     PrePolicy,
@@ -81,7 +82,7 @@ impl From<ViewName> for View {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct StationSection {
     station: Text<Server>,
@@ -105,7 +106,7 @@ pub(crate) struct BmpIn {
     pub(crate) import: Arc<Policy>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct BmpInSection {
     listen: SocketAddr,
@@ -121,7 +122,7 @@ impl BmpIn {
         install: bool,
         surroundings: &Surroundings<'_>,
     ) -> Checked<Self> {
-        let Surroundings { settings, members, policies } = surroundings;
+        let Surroundings { settings, members, policies, .. } = surroundings;
         let section = place.get_ref();
         require(!install, place, "other routers' paths are for a controller: set `install = false` under [kernel]")?;
         let received = matches!(section.view, ViewName::PrePolicy | ViewName::PostPolicy);
@@ -146,7 +147,7 @@ pub(crate) struct Archive {
     pub(crate) keep: Duration,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ArchiveSection {
     directory: PathBuf,

@@ -48,6 +48,9 @@ fn a_fault_names_its_line_and_its_cure() {
         ("[tunnels]\ntypes = 'ipip'".into(), 4, "ip-in-ip"),
         ("[tunnels]\nmtu = 1280".into(), 4, "from 1336"),
         ("[kernel]\ntable = 179".into(), 4, "must differ"),
+        (neighbor("password = { file = 'absent' }"), 6, "cannot read absent"),
+        ("[api]\nhttp = '[::1]:1'\ntoken = 'short'".into(), 5, "16 to 80"),
+        ("[api]\ntoken = '0123456789abcdef'".into(), 4, "goes with `http`"),
     ] {
         let report = parse(&rest).unwrap_err().to_string();
         assert!(report.contains(&format!("weir.toml:{line}:")) && report.contains(words), "{report}");
@@ -56,25 +59,66 @@ fn a_fault_names_its_line_and_its_cure() {
 
 #[test]
 fn a_fault_never_shows_a_password() {
-    for line in ["password = 'sésame' x", "pasword = 'sésame'", "password = sésame", "password = 5318008"] {
+    for line in [
+        "password = 'sésame' x",
+        "pasword = 'sésame'",
+        "password = sésame",
+        "password = 5318008",
+        "password = 0.5318008",
+        "token = 'sésame'",
+        "key = sésame",
+    ] {
         let report = parse(&format!("{NEIGHBOR}{line}")).unwrap_err().to_string();
         assert!(report.contains("weir.toml:6:") && !report.contains("same") && !report.contains("5318008"), "{report}");
     }
 }
 
-/// A block that has no `asn` of its own is a fragment, and gets the two required keys.
-#[test]
-fn every_configuration_in_the_docs_is_valid() {
+/// Each with its page. A block that has no `asn` of its own is a fragment, and gets the two required keys.
+fn documented() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let mut blocks = 0;
-    for page in pages.chain([root.join("README.md")]).filter(|page| page.extension().is_some_and(|ext| ext == "md")) {
-        for block in std::fs::read_to_string(&page).unwrap().split("```toml\n").skip(1) {
-            let block = block.split("```").next().unwrap();
-            let source = if block.contains("router-id") { block.to_owned() } else { format!("{HEAD}{block}") };
-            Config::parse(&page, &source).unwrap_or_else(|error| panic!("{error}"));
-            blocks += 1;
-        }
+    let within =
+        |directory: PathBuf| std::fs::read_dir(directory).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let directories = [root.clone(), root.join("docs"), root.join("etc")].into_iter().chain(within(root.join("labs")));
+    let mut all = Vec::new();
+    for page in
+        directories.flat_map(within).filter(|page| page.extension().is_some_and(|it| it == "md" || it == "toml"))
+    {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let blocks = text.split("```toml\n").skip(1).map(|block| block.split("```").next().unwrap());
+        let whole = Some(&*text).filter(|text| page.extension().unwrap() == "toml" && text.contains("router-id"));
+        let complete =
+            |block: &str| if block.contains("router-id") { block.to_owned() } else { format!("{HEAD}{block}") };
+        all.extend(blocks.chain(whole).map(|block| (page.clone(), complete(block))));
     }
-    assert!(blocks > 0);
+    assert!(all.len() > 40, "only {} were found", all.len());
+    all
+}
+
+#[test]
+fn every_configuration_in_the_docs_and_the_labs_is_valid() {
+    documented()
+        .iter()
+        .for_each(|(page, source)| drop(Config::parse(page, source).unwrap_or_else(|it| panic!("{it}"))));
+}
+
+/// Python's own TOML reader and its `jsonschema` stand for an editor.
+#[test]
+fn the_schema_takes_those_configurations_and_finds_mistakes() {
+    const CHECK: &str = "import json, jsonschema, sys, tomllib\n\
+        schema, sources = json.load(sys.stdin)\n\
+        jsonschema.Draft7Validator.check_schema(schema)\n\
+        errors = jsonschema.Draft7Validator(schema).iter_errors\n\
+        json.dump([[error.message for error in errors(tomllib.loads(source))] for source in sources], sys.stdout)";
+    let mistakes = ["hold_time = '9s'", "hold-time = 9", "role = 'boss'", "bfd = { intervall = '1s' }"];
+    let wrong = mistakes.map(|line| format!("{HEAD}{NEIGHBOR}{line}"));
+    let sources: Vec<String> = wrong.into_iter().chain(documented().into_iter().map(|(_, source)| source)).collect();
+    let input = tempfile::NamedTempFile::new().unwrap();
+    serde_json::to_writer(&input, &(schema(), &sources)).unwrap();
+    let mut python = std::process::Command::new("/usr/bin/python3");
+    let output = python.args(["-c", CHECK]).stdin(input.reopen().unwrap()).output().unwrap();
+    let errors: Vec<Vec<String>> = serde_json::from_slice(&output.stdout)
+        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)));
+    for (index, (errors, source)) in errors.iter().zip(&sources).enumerate() {
+        assert_eq!(errors.is_empty(), index >= mistakes.len(), "{errors:?} in {source}");
+    }
 }

@@ -3,11 +3,12 @@
 use std::net::IpAddr;
 
 use fib_sync::TunnelKind;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use toml::Spanned;
 
 use super::Kernel;
 use super::fault::{Checked, require};
+use super::spanned::Spanned;
 use super::values::List;
 
 /// What IPv6 needs inside the largest outer header.
@@ -23,7 +24,7 @@ pub(crate) struct Tunnels {
     pub(crate) mtu: u32,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct TunnelsSection {
     address: Option<Spanned<List<IpAddr>>>,
@@ -33,7 +34,7 @@ pub(super) struct TunnelsSection {
 }
 
 /// In the order of [`TunnelKind::ALL`].
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Kind {
     IpInIp,

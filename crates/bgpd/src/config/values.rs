@@ -51,6 +51,10 @@ impl<'de, S: Deserialize<'de>, L: Deserialize<'de>> Deserialize<'de> for ShortOr
                 S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
             }
 
+            fn visit_f64<E: de::Error>(self, value: f64) -> Result<Self::Value, E> {
+                S::deserialize(value.into_deserializer()).map(ShortOrLong::Short)
+            }
+
             fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
                 L::deserialize(SeqAccessDeserializer::new(items)).map(ShortOrLong::Long)
             }
@@ -94,6 +98,25 @@ impl<'de, L: Deserialize<'de>, T: Deserialize<'de>> Deserialize<'de> for ListOrT
     }
 }
 
+/// One value, or an array that may be empty.
+#[derive(Debug, Clone)]
+pub(super) struct Any<T>(pub(super) Vec<T>);
+
+impl<T> Default for Any<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Any<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(match ShortOrLong::<T, Vec<T>>::deserialize(deserializer)? {
+            ShortOrLong::Short(one) => vec![one],
+            ShortOrLong::Long(many) => many,
+        }))
+    }
+}
+
 /// One value, or an array of one or more. It is empty only where the key is left out.
 #[derive(Debug, Clone)]
 pub(super) struct List<T>(pub(super) Vec<T>);
@@ -106,11 +129,10 @@ impl<T> Default for List<T> {
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match ShortOrLong::<T, Vec<T>>::deserialize(deserializer)? {
-            ShortOrLong::Short(one) => Ok(Self(vec![one])),
+        match Any::deserialize(deserializer)?.0 {
             // An empty condition could mean "nothing" or "anything", and either guess could leak routes.
-            ShortOrLong::Long(many) if many.is_empty() => Err(de::Error::custom("this list may not be empty")),
-            ShortOrLong::Long(many) => Ok(Self(many)),
+            many if many.is_empty() => Err(de::Error::custom("this list may not be empty")),
+            many => Ok(Self(many)),
         }
     }
 }

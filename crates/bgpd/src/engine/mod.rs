@@ -19,7 +19,7 @@ mod recorded;
 mod reload;
 mod restart;
 mod rpki;
-mod te;
+pub(crate) mod te;
 mod tunnels;
 mod underlay;
 
@@ -62,7 +62,7 @@ pub(crate) enum Ending {
 }
 
 pub(crate) enum Event {
-    Connection(TcpStream, SocketAddr),
+    Connection(TcpStream, SocketAddr, crate::net::Waiting),
     /// A router advertisement came from here.
     Router(SocketAddr),
     Session(NeighborKey, SessionEvent),
@@ -252,7 +252,7 @@ impl Engine {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Connection(stream, from) => {
+            Event::Connection(stream, from, _waiting) => {
                 self.admit_requester(from.ip());
                 self.neighbors.accept(stream, from, &self.underlay);
             }

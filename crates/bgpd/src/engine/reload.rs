@@ -9,6 +9,7 @@ use tracing::{error, info, warn};
 use super::{Engine, EngineHandle};
 use crate::api::model::Reload;
 use crate::config::{Config, Neighbor};
+use crate::events::{self, What};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Effect {
@@ -39,12 +40,12 @@ impl Engine {
         if !fixed.is_empty() {
             bail!("a change of {} needs a restart; nothing was changed", fixed.join(" and "));
         }
+        crate::privileges::suffice(&new)?;
         let mut report = compare(&self.config, &new);
         if effect != Effect::DryRun {
             let old = self.replace_config(new)?;
             let confirmed = self.trial.take().map_or(Box::new(old), |earlier| earlier.confirmed);
-            let changes = Some(report.changes.join("; ")).filter(|changes| !changes.is_empty());
-            info!("configuration reloaded: {}", changes.as_deref().unwrap_or("nothing has changed"));
+            events::report(What::Reloaded { changes: report.changes.clone() });
             if let Effect::Try(time) = effect {
                 self.trial = Some(Trial { confirmed, until: Instant::now() + time });
                 report.confirm_within_seconds = Some(time.as_secs());

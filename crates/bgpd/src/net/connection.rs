@@ -7,11 +7,14 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 
 /// How much is read at a time: some seven hundred UPDATEs, which are decoded in well under a millisecond.
 const READ_LEN: usize = 64 * 1024;
 /// How long a closing connection may take to deliver its NOTIFICATION.
 const LINGER: Duration = Duration::from_secs(2);
+/// Beyond so many, one is reset at once: a neighbor that keeps connecting must not use up our files.
+const MAX_LINGERING: usize = 2048;
 
 pub(super) struct Connection {
     pub(super) stream: TcpStream,
@@ -75,13 +78,15 @@ impl Connection {
 
     /// Sends what is left and closes. Closing with unread input would send a reset, which can overtake it.
     pub(super) async fn close(mut self) {
+        static LINGERING: Semaphore = Semaphore::const_new(MAX_LINGERING);
+        let place = LINGERING.try_acquire();
         let farewell = async {
             self.stream.write_all(&self.output[self.written..]).await?;
             self.stream.shutdown().await?;
             while self.stream.read(&mut [0; 4096]).await? > 0 {}
             io::Result::Ok(())
         };
-        if tokio::time::timeout(LINGER, farewell).await.is_err() {
+        if tokio::time::timeout(if place.is_ok() { LINGER } else { Duration::ZERO }, farewell).await.is_err() {
             // Without a reset, a neighbor that is not reading would never learn that the session is over.
             let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
         }

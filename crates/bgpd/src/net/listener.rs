@@ -10,6 +10,7 @@ use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use socket2::Socket;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Tasks, discovery, sockets};
@@ -18,6 +19,12 @@ use crate::engine::{EngineHandle, Event};
 
 /// How long to wait when `accept` fails, which is mostly for want of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+
+/// So many connections may wait for the engine to say whose they are. Further ones wait in the kernel.
+const MAX_WAITING: usize = 256;
+
+/// A place among them.
+pub(crate) type Waiting = OwnedSemaphorePermit;
 
 pub(crate) struct Listener {
     socket: Socket,
@@ -30,7 +37,7 @@ impl Listener {
         address: SocketAddr,
         keys: impl Iterator<Item = (IpNet, &'a [u8])>,
         tasks: &Tasks,
-        accepted: impl Fn(TcpStream, SocketAddr) + Send + 'static,
+        accepted: impl Fn(TcpStream, SocketAddr, Waiting) + Send + 'static,
     ) -> std::io::Result<Self> {
         let (socket, _runtime) = (sockets::listen(address, keys)?, tasks.runtime.enter());
         let task = tokio::spawn(accept(TcpListener::from_std(socket.try_clone()?.into())?, accepted));
@@ -101,8 +108,8 @@ impl Listeners {
 
     fn open(&mut self, address: SocketAddr) -> Result<()> {
         let (engine, keys) = (self.engine.clone(), self.keys.iter().map(|(peer, key)| (*peer, &**key)));
-        let listener = match Listener::open(address, keys, &self.tasks, move |stream, from| {
-            engine.send(Event::Connection(stream, from))
+        let listener = match Listener::open(address, keys, &self.tasks, move |stream, from, waiting| {
+            engine.send(Event::Connection(stream, from, waiting))
         }) {
             Ok(listener) => listener,
             Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() => {
@@ -110,11 +117,7 @@ impl Listeners {
                 return Ok(());
             }
             Err(error) => {
-                let advice = match error.kind() {
-                    ErrorKind::AddrInUse => "; another program has the port, so stop it or change `listen`",
-                    ErrorKind::PermissionDenied => "; ports below 1024 need root or CAP_NET_BIND_SERVICE",
-                    _ => "",
-                };
+                let advice = super::advice(&error, address.port(), "listen");
                 return Err(anyhow!("cannot listen on {address}: {error}{advice}"));
             }
         };
@@ -123,10 +126,11 @@ impl Listeners {
     }
 }
 
-async fn accept(listener: TcpListener, accepted: impl Fn(TcpStream, SocketAddr)) {
-    loop {
+async fn accept(listener: TcpListener, accepted: impl Fn(TcpStream, SocketAddr, Waiting)) {
+    let room = Arc::new(Semaphore::new(MAX_WAITING));
+    while let Ok(waiting) = room.clone().acquire_owned().await {
         match listener.accept().await {
-            Ok((stream, from)) => accepted(stream, from),
+            Ok((stream, from)) => accepted(stream, from, waiting),
             Err(error) => {
                 // This is what a listener says once it is shut down.
                 if error.kind() != ErrorKind::InvalidInput {

@@ -3,6 +3,7 @@
 pub(crate) mod bfd;
 mod connection;
 mod discovery;
+mod holder;
 mod listener;
 mod neighbor;
 pub(crate) mod rtr;
@@ -11,7 +12,8 @@ mod sockets;
 
 use std::time::Duration;
 
-pub(crate) use listener::{Listener, Listeners};
+pub(crate) use holder::advice;
+pub(crate) use listener::{Listener, Listeners, Waiting};
 pub(crate) use neighbor::{Command, Heard, NeighborHandle, Output, Session, SessionEvent, SessionId, Status};
 
 /// For protocols with no keepalive of their own: a dead peer is noticed within half a minute.

@@ -26,6 +26,7 @@ use super::connection::{Connection, Progress};
 use super::{Tasks, sockets};
 use crate::config::{Neighbor, NeighborKey};
 use crate::engine::{EngineHandle, Event};
+use crate::events::{self, What};
 
 /// In each direction: one being worked on, and one ready behind it.
 const PERMITS: usize = 2;
@@ -347,6 +348,7 @@ impl Task {
             return self.peer.closed(now, side, "the connection was reset".to_owned());
         };
         info!("session established with AS {}, router ID {}", terms.asn, terms.router_id);
+        events::publish(What::NeighborUp { neighbor: self.key.to_string(), asn: terms.asn.0 });
         let session =
             Session { id: SessionId::fresh(), terms, local, remote, permits: Arc::new(Semaphore::new(PERMITS)) };
         self.tell(SessionEvent::Up(Box::new(session.clone())));
@@ -358,6 +360,7 @@ impl Task {
 
     fn down(&mut self, now: Instant, reason: &Reason) {
         warn!("session down: {reason}");
+        events::publish(What::NeighborDown { neighbor: self.key.to_string(), reason: reason.to_string() });
         self.unsent.clear();
         self.pass_on();
         self.session.take().into_iter().for_each(|(_, up)| self.tell(SessionEvent::Down(up.id, reason.clone())));

@@ -1,7 +1,7 @@
 //! Commands that need no daemon and no privileges, and give the same answer for the same input and seed.
 
 mod axes;
-mod csv;
+pub(crate) mod csv;
 pub(crate) mod inbound;
 mod page;
 pub(crate) mod replay;

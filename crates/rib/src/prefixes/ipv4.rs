@@ -13,6 +13,11 @@ use super::{Order, PrefixId};
 type Key = u32;
 type List = Vec<(Key, PrefixId)>;
 
+/// Of the processor's cache.
+const ENTRIES_PER_LINE: usize = 8;
+/// The lines of one list that are worth reading ahead.
+const MOST_WARMED: usize = 32;
+
 pub(crate) struct Lists {
     /// By the first octet and by the second.
     lists: Vec<Option<Box<[List; 256]>>>,
@@ -41,7 +46,8 @@ impl Lists {
     pub(super) fn warm(&self, prefixes: impl Iterator<Item = Ipv4Net>) {
         let lists: Vec<_> = prefixes.map(|prefix| self.list(locate(prefix).0)).collect();
         for list in lists {
-            black_box([0, list.len() / 2, list.len().wrapping_sub(1)].map(|at| list.get(at).copied()));
+            let step = ENTRIES_PER_LINE.max(list.len() / MOST_WARMED);
+            black_box(list.iter().step_by(step).chain(list.last()).fold(0, |all, (key, _)| all ^ key));
         }
     }
 

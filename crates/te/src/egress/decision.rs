@@ -3,13 +3,14 @@
 use std::fmt;
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{FailureOutlook, failure::Loads};
 use crate::{Bps, LinkName, Links, Reason, UnixTime};
 
 /// One update: a prefix's steering starts, changes or ends.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Move {
     pub prefix: IpNet,
     /// `None` returns the prefix to BGP.
@@ -27,7 +28,7 @@ impl Move {
 }
 
 /// The best plan found with a certain number of updates, as predicted.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct FrontPoint {
     /// Under the primary-backup strategy, changes of primary and of backup.
     pub updates: usize,
@@ -59,7 +60,7 @@ impl FrontPoint {
 }
 
 /// What is expected of one link in the coming interval.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LinkOutlook {
     pub link: LinkName,
     /// With the steering as it stands after the decision.
@@ -79,7 +80,7 @@ pub struct LinkOutlook {
 }
 
 /// What started a search of the primary-backup strategy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Trigger {
     Operator,
@@ -92,7 +93,7 @@ pub enum Trigger {
 }
 
 /// Why a decision made the moves it did, or none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Outcome {
     Improved,

@@ -1,5 +1,6 @@
 //! What the failure of any one link would do to the others.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Bps, LinkId, LinkName, Links, Paths};
@@ -23,7 +24,7 @@ impl Exits {
 }
 
 /// The state of the other links after one has failed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct FailureOutlook {
     /// The highest utilisation of another link.
     pub max_utilisation: f64,
@@ -33,7 +34,7 @@ pub struct FailureOutlook {
     pub stranded_bps: Bps,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Taker {
     pub link: LinkName,
     pub added_bps: Bps,

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 
 use bgp_wire::Asn;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 
 use super::{MAX_HEAD_ENDS, Report, State};
 
@@ -106,7 +107,7 @@ fn require(holds: bool, otherwise: Refusal) -> Result<(), Refusal> {
 }
 
 /// How many of the routers that can be a head-end become one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum HeadEnds {
     #[default]

@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use bgp_wire::Asn;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::search::{Item, Search};
@@ -72,7 +73,7 @@ impl Source {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Objective {
     Balance,

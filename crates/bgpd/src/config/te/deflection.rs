@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use fib_sync::TableId;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use te::Mode;
 use te::deflection::Settings;
-use toml::Spanned;
 
 use super::LinkTable;
 use crate::config::fault::{Checked, require};
-use crate::config::values::{Text, Time};
+use crate::config::spanned::Spanned;
+use crate::config::values::{Any, Text, Time};
 use crate::config::{Kernel, Prefix};
 
 /// A move takes this long to show in the readings.
@@ -25,7 +26,7 @@ pub(crate) struct Deflection {
     pub(crate) excluded: Vec<IpNet>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Section {
     mode: Mode,
@@ -34,7 +35,7 @@ pub(super) struct Section {
     target_utilisation: Option<Spanned<f64>>,
     hold: Option<Spanned<Time>>,
     max_prefixes: Option<NonZeroUsize>,
-    excluded: Vec<Text<Prefix>>,
+    excluded: Any<Text<Prefix>>,
 }
 
 impl Deflection {
@@ -68,6 +69,6 @@ impl Deflection {
             let message = format!("`target-utilisation`, {target}, must be below `utilisation-threshold`, {threshold}");
             require(target < threshold, given, &message)?;
         }
-        Ok(Self { settings, excluded: section.excluded.iter().map(|Text(Prefix(prefix))| *prefix).collect() })
+        Ok(Self { settings, excluded: section.excluded.0.iter().map(|Text(Prefix(prefix))| *prefix).collect() })
     }
 }

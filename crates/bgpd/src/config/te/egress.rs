@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use te::Mode;
 use te::egress::{Budget, Objective, Planner, Predictor, PrimaryBackup, Settings, Strategy};
-use toml::Spanned;
 
 use super::LinkTable;
 use crate::config::fault::{Checked, Fault, require};
-use crate::config::values::{List, Prefix, Text, Time};
+use crate::config::spanned::Spanned;
+use crate::config::values::{Any, List, Prefix, Text, Time};
 use crate::config::{Neighbor, NeighborKey};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -21,7 +22,7 @@ pub(crate) struct Egress {
     pub(crate) settings: Settings,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum SteerBy {
     #[default]
@@ -29,7 +30,7 @@ pub(crate) enum SteerBy {
     Med,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Section {
     mode: Mode,
@@ -46,7 +47,7 @@ pub(super) struct Section {
     steer_by: SteerBy,
     standby_for: Option<Spanned<Text<NeighborKey>>>,
     pin: BTreeMap<Spanned<String>, Spanned<String>>,
-    exclude: Vec<Text<Prefix>>,
+    exclude: Any<Text<Prefix>>,
     trigger: Option<f64>,
     failure_trigger: Option<f64>,
     routing_trigger: Option<f64>,
@@ -120,7 +121,7 @@ impl Egress {
             stale_hold: section.stale_hold.map_or(defaults.stale_hold, |time| time.0),
             billing_day: section.billing_day.unwrap_or(defaults.billing_day),
             pinned: section.pin.iter().map(pin).collect::<Checked<_>>()?,
-            excluded: section.exclude.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
+            excluded: section.exclude.0.iter().map(|Text(Prefix(prefix))| *prefix).collect(),
             ..defaults
         };
         settings.check(&links.model).map_err(|error| Fault::at(place, error.to_string()))?;

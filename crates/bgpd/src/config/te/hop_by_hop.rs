@@ -8,14 +8,16 @@ use std::time::Duration;
 use bgp_wire::Family;
 use flow::InterfaceName;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use te::hop_by_hop::{Settings, Step};
 use te::{Bps, LinkName, Mode};
-use toml::{Spanned, Value};
+use toml::Value;
 
 use super::{LinkSection, LinkTable};
 use crate::config::fault::{Checked, Fault, require};
-use crate::config::neighbor::Password;
+use crate::config::secret::{self, Password, Secret};
+use crate::config::spanned::Spanned;
 use crate::config::values::Time;
 use crate::config::{Kernel, Neighbor, NeighborKey};
 
@@ -48,14 +50,16 @@ pub(crate) struct InnerLink {
     pub(crate) secret: Option<Password>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Section {
     #[serde(default)]
     mode: Mode,
-    key: Option<Password>,
+    key: Option<Secret>,
     port: Option<NonZeroU16>,
+    #[schemars(with = "Option<String>")]
     step: Option<Spanned<Value>>,
+    #[schemars(with = "Option<String>")]
     headroom: Option<Spanned<Value>>,
     probe_interval: Option<Spanned<Time>>,
     idle_probe_interval: Option<Time>,
@@ -114,6 +118,7 @@ impl HopByHop {
         (table, sections): (&LinkTable, &[Spanned<LinkSection>]),
         neighbors: &mut BTreeMap<NeighborKey, Neighbor>,
         kernel: &Kernel,
+        directory: &std::path::Path,
     ) -> Checked<Self> {
         let (section, mut links) = (place.get_ref(), Vec::<InnerLink>::new());
         let can_apply = kernel.install && kernel.table == fib_sync::TableId::MAIN;
@@ -126,7 +131,7 @@ impl HopByHop {
             };
             let over =
                 neighbors.iter_mut().filter(|(key, neighbor)| neighbor.relation.is_internal() && is_over_it(key));
-            let (mut sessions, mut secret) = (Vec::new(), section.key.clone());
+            let (mut sessions, mut secret) = (Vec::new(), secret::read(section.key.as_ref(), directory)?);
             for (key, neighbor) in over {
                 neighbor.session.families.push(Family::LINK_STATE);
                 secret = secret.or_else(|| neighbor.transport.password.clone());

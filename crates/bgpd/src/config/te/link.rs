@@ -6,14 +6,15 @@ use std::num::NonZeroU32;
 use flow::{Exporter, IfIndex, InterfaceName};
 use ipnet::IpNet;
 use rib::Hop;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use te::{Bps, Link, LinkId, Links};
-use toml::Spanned;
 
 use crate::config::fault::{Checked, Fault, require};
+use crate::config::spanned::Spanned;
 use crate::config::values::{Addresses, List, Rate, Text, Time};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(in crate::config) struct LinkSection {
     name: Spanned<String>,

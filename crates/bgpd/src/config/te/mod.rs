@@ -14,11 +14,12 @@ pub(super) use flow::FlowSection;
 pub(super) use link::LinkSection;
 pub(crate) use link::LinkTable;
 use rib::Marker;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use toml::Spanned;
 pub(crate) use virtual_peering::{Manual, TUNNEL_FAMILIES, VirtualPeering};
 
 use super::fault::{Checked, require};
+use super::spanned::Spanned;
 use super::values::Text;
 use super::{Neighbor, NeighborKey};
 
@@ -56,7 +57,7 @@ impl Te {
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct TeSection {
     marker: Option<Text<MarkerName>>,
@@ -96,6 +97,7 @@ impl TeSection {
         kernel: &super::Kernel,
         (asn, networks): (Asn, &std::collections::BTreeSet<ipnet::IpNet>),
         neighbors: &mut std::collections::BTreeMap<NeighborKey, Neighbor>,
+        directory: &std::path::Path,
     ) -> Checked<Te> {
         if let Some(given) = &self.local_pref {
             let wins = *given.get_ref() > rib::DEFAULT_LOCAL_PREF + PREFERENCES_BELOW;
@@ -117,7 +119,7 @@ impl TeSection {
             hop_by_hop: self
                 .hop_by_hop
                 .as_ref()
-                .map(|section| hop_by_hop::HopByHop::check(section, (&links, written), neighbors, kernel))
+                .map(|section| hop_by_hop::HopByHop::check(section, (&links, written), neighbors, kernel, directory))
                 .transpose()?,
             deflection: self
                 .deflection

@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use bgp_wire::{Asn, Family};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use te::virtual_peering::{Goal, HeadEnds, Objective, Terms};
 use te::{LinkName, Mode};
-use toml::Spanned;
 
 use super::{Egress, LinkTable};
 use crate::config::fault::{Checked, Fault, require};
-use crate::config::values::{Addresses, AsNumber, List, Prefix, Text, Time};
+use crate::config::spanned::Spanned;
+use crate::config::values::{Addresses, Any, AsNumber, List, Prefix, Text, Time};
 use crate::config::{Config, Neighbor, NeighborKey, Tunnels};
 
 pub(crate) const TUNNEL_FAMILIES: [Family; 2] = [Family::IPV4_TUNNEL, Family::IPV6_TUNNEL];
@@ -62,31 +63,31 @@ pub(crate) struct Manual {
     pub(crate) prefixes: BTreeSet<IpNet>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Section {
     mode: Mode,
     address: Option<Spanned<Ipv4Addr>>,
-    controllers: Option<Vec<Spanned<Ipv4Addr>>>,
+    controllers: Option<Any<Spanned<Ipv4Addr>>>,
     community_type: Option<Spanned<u16>>,
     probe_port: Option<NonZeroU16>,
     probe_interval: Option<Spanned<Time>>,
     idle_time: Option<Time>,
-    neighbors: Vec<Spanned<Text<NeighborKey>>>,
+    neighbors: Any<Spanned<Text<NeighborKey>>>,
     accept: Vec<AcceptSection>,
     head_ends: HeadEnds,
     head_end_address: List<Spanned<IpAddr>>,
     tail_ends: BTreeMap<Spanned<String>, Spanned<IpAddr>>,
     prefixes: Option<List<Text<Prefix>>>,
     request: Vec<RequestSection>,
-    objectives: Option<Vec<Objective>>,
+    objectives: Option<Any<Objective>>,
     tolerance: Option<Spanned<f64>>,
     max_peerings: Option<usize>,
     latency_margin: Option<Time>,
     interval: Option<Spanned<Time>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct AcceptSection {
     asn: Spanned<AsNumber>,
@@ -95,7 +96,7 @@ struct AcceptSection {
     max_tunnels: Option<NonZeroUsize>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct RequestSection {
     source: Spanned<AsNumber>,
@@ -151,7 +152,7 @@ impl VirtualPeering {
         neighbors: &mut BTreeMap<NeighborKey, Neighbor>,
     ) -> Checked<Self> {
         let section = place.get_ref();
-        for name in &section.neighbors {
+        for name in &section.neighbors.0 {
             let neighbor = neighbors.get_mut(&name.get_ref().0).filter(|neighbor| neighbor.relation.is_internal());
             let families =
                 &mut neighbor.ok_or_else(|| Fault::at(name, "this is not one of our iBGP neighbors"))?.session.families;
@@ -176,12 +177,12 @@ impl VirtualPeering {
         Ok(Self {
             mode: section.mode,
             address,
-            controllers: section.controllers.as_ref().map_or(Ok(own), |list| list.iter().map(routable).collect())?,
+            controllers: section.controllers.as_ref().map_or(Ok(own), |list| list.0.iter().map(routable).collect())?,
             community: section.community_type.as_ref().map_or(DEFAULT_COMMUNITY, |code| *code.get_ref()),
             probe_port: section.probe_port.map_or(DEFAULT_PROBE_PORT, NonZeroU16::get),
             probe_interval: section.probe_interval.as_ref().map_or(DEFAULT_PROBE_INTERVAL, |time| time.get_ref().0),
             idle_time: section.idle_time.map_or(DEFAULT_IDLE_TIME, |time| time.0),
-            alone: section.neighbors.is_empty(),
+            alone: section.neighbors.0.is_empty(),
             accept: section.accept(around.asn)?,
             head_ends: section.head_ends,
             head_end_addresses: section.head_end_address.0.iter().map(routable).collect::<Checked<_>>()?,
@@ -255,7 +256,7 @@ impl Section {
             require((0.0..=10.0).contains(tolerance.get_ref()), tolerance, "the tolerance lies between 0 and 10")?;
         }
         Ok(Goal {
-            objectives: self.objectives.clone().unwrap_or(defaults.objectives),
+            objectives: self.objectives.clone().map_or(defaults.objectives, |list| list.0),
             tolerance: self.tolerance.as_ref().map_or(defaults.tolerance, |tolerance| *tolerance.get_ref()),
             max_peerings: self.max_peerings.unwrap_or(defaults.max_peerings),
             latency_margin: self.latency_margin.map_or(defaults.latency_margin, |time| time.0),

@@ -60,8 +60,10 @@ impl Routers {
             Some((_, listener)) => listener,
             None => {
                 let engine = engine.clone();
-                crate::net::Listener::open(wanted.listen, [].into_iter(), tasks, move |stream, from| {
-                    engine.send(crate::engine::Event::Call(Box::new(move |engine| engine.admit_router(stream, from))));
+                crate::net::Listener::open(wanted.listen, [].into_iter(), tasks, move |stream, from, waiting| {
+                    engine.send(crate::engine::Event::Call(Box::new(move |engine| {
+                        engine.admit_router(stream, from, waiting)
+                    })));
                 })
                 .with_context(|| format!("cannot listen for BMP on {}", wanted.listen))?
             }
@@ -89,7 +91,7 @@ impl Routers {
 }
 
 impl Engine {
-    fn admit_router(&mut self, stream: TcpStream, from: SocketAddr) {
+    fn admit_router(&mut self, stream: TcpStream, from: SocketAddr, _: crate::net::Waiting) {
         let Routers { listening: Some((config, _)), connected } = &mut self.monitoring.routers else { return };
         if !config.routers.iter().any(|range| range.contains(&from.ip())) || connected.len() >= MAX_ROUTERS {
             return self.neighbors.note_stranger(from.ip(), "is not among the `routers` of [bmp-in]");

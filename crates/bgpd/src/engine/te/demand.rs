@@ -17,6 +17,7 @@ use te::egress::{Measurement, Settings};
 use te::{Bps, LinkId, Links, UnixTime};
 
 use super::unix_now;
+use crate::api::te::LinkPeriod;
 use crate::config::Te;
 use crate::exits::Exits;
 
@@ -47,6 +48,18 @@ impl Period {
     fn new(links: usize) -> Self {
         let (prefixes, sources) = (HeavyHitters::new(MAX_KEYS), HeavyHitters::new(MAX_KEYS));
         Self { started: Instant::now(), prefixes, sources, links: vec![LinkBytes::default(); links], unrouted: 0 }
+    }
+
+    /// For each link.
+    fn rates(&self, end: UnixTime) -> Vec<LinkPeriod> {
+        let duration = self.started.elapsed();
+        let start = UnixTime(end.0.saturating_sub(duration.as_secs_f64().round() as u64));
+        let rates = |link: &LinkBytes| {
+            let [outbound_bps, bgp_bps, inbound_bps] =
+                [link.outbound, link.under_bgp, link.inbound].map(|bytes| Bps::of(bytes, duration));
+            LinkPeriod { start, end, outbound_bps, bgp_bps, inbound_bps }
+        };
+        self.links.iter().map(rates).collect()
     }
 
     fn measure(&self, end: UnixTime, exits: Exits<'_>) -> Measured {
@@ -91,6 +104,7 @@ pub(super) struct Demand {
     /// The source AS of each head-end that tunnels to us.
     pub(super) head_ends: HashMap<IpAddr, Asn>,
     pub(super) history: VecDeque<PastInterval>,
+    link_history: VecDeque<Vec<LinkPeriod>>,
 }
 
 impl Demand {
@@ -104,6 +118,7 @@ impl Demand {
             previous: None,
             head_ends: HashMap::default(),
             history: VecDeque::new(),
+            link_history: VecDeque::new(),
         }
     }
 
@@ -116,6 +131,7 @@ impl Demand {
         if !same_links {
             // The counts are by position, which now means something else.
             (self.current, self.previous) = (Period::new(self.links.len()), None);
+            self.link_history.clear();
         }
         if std::mem::replace(&mut self.interval, interval) != interval || !same_links || self.end.is_none() {
             self.end = (!self.links.is_empty() || !config.flow.listen.is_empty()).then(|| self.next_end());
@@ -173,6 +189,10 @@ impl Demand {
     pub(super) fn close_if_due(&mut self, exits: Exits<'_>) -> Option<Measured> {
         let (_, end) = self.end.filter(|(at, _)| *at <= Instant::now())?;
         let measured = self.current.measure(end, exits);
+        // What lies ahead of a clock that was set back would fold the chart over.
+        self.link_history.retain(|links| links.iter().all(|past| past.end < end));
+        self.link_history.drain(..self.link_history.len().saturating_sub(HISTORY_INTERVALS - 1));
+        self.link_history.push_back(self.current.rates(end));
         self.previous = Some(std::mem::replace(&mut self.current, Period::new(self.links.len())));
         self.end = Some(self.next_end());
         if !measured.bytes.is_empty() {
@@ -183,6 +203,11 @@ impl Demand {
             rows -= self.history.pop_front().map_or(rows, |(_, bytes)| bytes.len());
         }
         Some(measured)
+    }
+
+    pub(super) fn link_history(&self, link: LinkId) -> Vec<LinkPeriod> {
+        let first = self.link_history.is_empty().then(|| self.current.rates(unix_now()));
+        self.link_history.iter().chain(&first).map(|links| links[link.index()]).collect()
     }
 
     pub(super) fn so_far(&self, exits: Exits<'_>) -> Measured {

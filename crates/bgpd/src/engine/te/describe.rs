@@ -16,10 +16,6 @@ use crate::api::te as model;
 use crate::engine::Engine;
 use crate::exits::Exits;
 
-pub(super) fn link_names(steering: &Steering) -> String {
-    steering.shares.iter().map(|share| share.link.as_str()).collect::<Vec<_>>().join(" and ")
-}
-
 impl Engine {
     pub(super) fn exits(&self) -> Exits<'_> {
         Exits { rib: &self.rib, config: &self.config.te }
@@ -50,6 +46,13 @@ impl Engine {
             }
         });
         described.collect()
+    }
+
+    pub(crate) fn link_history(&self) -> Vec<model::LinkHistory> {
+        let links = &self.config.te.links.model;
+        let history =
+            |id| model::LinkHistory { link: links[id].name.clone(), periods: self.te.demand.link_history(id) };
+        links.ids().map(history).collect()
     }
 
     pub(crate) fn traffic(&self, top: usize) -> model::Traffic {

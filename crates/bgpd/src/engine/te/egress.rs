@@ -10,6 +10,7 @@ use tracing::{info, warn};
 
 use super::demand::{Demand, Measured};
 use super::{World, unix_now};
+use crate::events::{self, What};
 
 /// Routes get this long to settle before a plan is made on them, so that a brief failure causes none.
 const SETTLING: Duration = Duration::from_secs(10);
@@ -111,11 +112,11 @@ impl Egress {
 /// A decision is logged when it moves something, or when its outcome is of another kind than the last.
 fn log(before: Option<Outcome>, decision: &Decision) {
     let news = before.as_ref().map(std::mem::discriminant) != Some(std::mem::discriminant(&decision.outcome));
+    let decided = What::Decided { updates: decision.moves.len(), summary: decision.outcome.to_string() };
     match decision.outcome {
         Outcome::NoFlowData { .. } | Outcome::LettingGo { .. } if news => warn!("egress: {}", decision.outcome),
-        _ if news || !decision.moves.is_empty() => {
-            info!("egress: {} updates. {}", decision.moves.len(), decision.outcome)
-        }
+        _ if news || !decision.moves.is_empty() => info!("{decided}"),
         _ => {}
     }
+    events::publish(decided);
 }

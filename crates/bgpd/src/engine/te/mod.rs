@@ -9,7 +9,7 @@ mod deflection;
 mod demand;
 mod describe;
 mod egress;
-mod hop_by_hop;
+pub(crate) mod hop_by_hop;
 mod virtual_peering;
 
 use std::collections::BTreeMap;
@@ -39,6 +39,7 @@ use super::underlay::Underlay;
 use super::{Engine, EngineHandle};
 use crate::api::te::TeAction;
 use crate::config::{Config, SteerBy};
+use crate::events::{self, What};
 use crate::exits::Exits;
 use crate::state::{State, StateFile};
 
@@ -73,6 +74,7 @@ impl World<'_> {
 struct Saved {
     paused: bool,
     egress: Option<te::egress::SavedState>,
+    peerings: Option<virtual_peering::SavedPlan>,
 }
 
 impl State for Saved {
@@ -93,7 +95,7 @@ pub(super) struct Te {
     source: SourceId,
     /// Opened when a module is first configured, so that a plain BGP daemon needs no state directory.
     state: Option<StateFile<Saved>>,
-    /// What an earlier run saved for modules that are not configured now.
+    /// What an earlier run saved for modules that are not configured now, and the latest of virtual peering.
     dormant: Saved,
     /// The advice that was last logged.
     advised: Vec<String>,
@@ -195,11 +197,16 @@ impl Te {
         self.arbiter.replace(&te::egress::Controller::MODULES, wishes, world.live());
         self.watch(world);
         self.apply_changes(world);
+        self.save();
+    }
+
+    fn save(&self) {
         if let Some(file) = &self.state {
             let egress = self.egress.as_ref().map(|egress| egress.controller.export());
             file.save(Saved {
                 paused: self.arbiter.is_paused(),
                 egress: egress.or_else(|| self.dormant.egress.clone()),
+                peerings: self.dormant.peerings.clone(),
             });
         }
     }
@@ -207,12 +214,12 @@ impl Te {
     fn apply_changes(&mut self, world: &mut World<'_>) {
         for change in self.arbiter.take_changes() {
             match change {
-                Change::Steer(steering) => {
-                    info!("steering {} onto {}: {}", steering.prefix, describe::link_names(&steering), steering.reason);
-                    self.apply(steering.prefix, world);
+                Change::Steer(Steering { prefix, shares, module, reason, .. }) => {
+                    events::report(What::Steered { prefix, shares, module, reason: reason.to_string() });
+                    self.apply(prefix, world);
                 }
                 Change::Release(prefix) => {
-                    info!("{prefix} follows BGP again");
+                    events::report(What::Released { prefix });
                     self.apply(prefix, world);
                 }
             }

@@ -35,15 +35,7 @@ pub(crate) fn read<const N: usize>(
     columns: [&'static str; N],
     row: impl FnMut([Cell; N]) -> Result<()>,
 ) -> Result<()> {
-    let read = || {
-        let mut bytes = Vec::new();
-        content.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than {} GiB", MAX_BYTES >> 30);
-        ensure!(!bytes.starts_with(b"PK\x03\x04"), "it is a workbook or an archive; save it as CSV");
-        let text = crate::text::decode(&bytes)?;
-        drop(bytes);
-        Sheet::find(&text, &columns)?.for_each(row)
-    };
+    let read = || Sheet::find(&crate::text::read_all(content, MAX_BYTES)?, &columns)?.for_each(row);
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 

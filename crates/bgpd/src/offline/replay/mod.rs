@@ -59,7 +59,9 @@ impl Args {
         warnings.iter().for_each(|warning| eprintln!("warning: {}", crate::text::printable(warning)));
         settings.interval = traffic.interval;
 
+        let progress = crate::progress::waiting(&format!("Replaying {} intervals", traffic.intervals.len()));
         let replay = te::egress::replay(&links, &settings, |prefix| routes.paths(prefix), &traffic.intervals);
+        drop(progress);
         let run = Run { links, settings, routes, replay, unrouted_bytes: traffic.unrouted_bytes, warnings };
         if let Some(path) = &self.report {
             crate::cli::files::save(report::page(&run)?.as_bytes(), path)?;

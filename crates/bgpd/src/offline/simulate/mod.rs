@@ -3,7 +3,7 @@
 mod gml;
 mod outcome;
 mod present;
-mod zoo;
+pub(crate) mod zoo;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -55,10 +55,12 @@ impl Args {
         let outcome = if let Some(path) = &self.demands {
             let demands = zoo.demands(path)?;
             ensure!(demands.iter().any(outcome::is_real), "every demand in {} is zero", path.display());
+            let _progress = crate::progress::waiting("Simulating");
             Outcome::Given(Trial::run(&zoo, &demands, &settings))
         } else {
             let (mut rng, pairs) = (fastrand::Rng::with_seed(self.seed), self.pairs.unwrap_or(1).into());
-            Outcome::of_runs((0..self.runs).map(|_| Trial::run(&zoo, &zoo.random_demands(pairs, &mut rng), &settings)))
+            let runs = crate::progress::steps("Simulating", self.runs.into()).wrap_iter(0..self.runs);
+            Outcome::of_runs(runs.map(|_| Trial::run(&zoo, &zoo.random_demands(pairs, &mut rng), &settings)))
         };
         if let Some(path) = &self.report {
             crate::cli::files::save(present::page(&outcome, &zoo.warnings)?.as_bytes(), path)?;

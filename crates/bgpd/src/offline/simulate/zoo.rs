@@ -28,7 +28,7 @@ const OPTICAL_CARRIER: f64 = 51.84e6;
 /// Latitude and longitude, in degrees.
 type Place = [f64; 2];
 
-pub(super) struct Zoo {
+pub(crate) struct Zoo {
     pub(super) labels: Vec<String>,
     pub(super) network: Network,
     pub(super) warnings: Vec<String>,
@@ -39,7 +39,7 @@ impl Zoo {
         Self::parse(&crate::text::read(path)?).with_context(|| format!("cannot read {}", path.display()))
     }
 
-    fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         let graph = gml::parse(text)?;
         let (mut ids, mut labels, mut places) = (BTreeMap::new(), Vec::new(), Vec::new());
         for node in graph.all("node") {

@@ -6,6 +6,7 @@ mod load;
 mod real;
 mod receiver;
 mod report;
+mod soak;
 mod stage;
 mod table;
 
@@ -49,12 +50,19 @@ struct Options {
     /// Instead, measure how Weir alone scales to ten times the size, and how it answers under load
     #[arg(long, conflicts_with_all = ["loads", "daemons", "chart"])]
     limits: bool,
+    /// Instead, keep Weir under churn and flaps for so many minutes, and check its memory and the kernel
+    #[arg(long, value_name = "MINUTES", conflicts_with_all = ["loads", "daemons", "chart", "limits"])]
+    soak: Option<u32>,
 }
 
 fn main() -> ExitCode {
     let options = Options::parse();
     let (prefixes, runs, patience) = (options.prefixes, options.runs, Duration::from_secs(options.patience));
-    let result = if options.limits { limits::Limits { prefixes, runs, patience }.measure() } else { compare(options) };
+    let result = match options.soak {
+        Some(minutes) => soak::run(prefixes, Duration::from_secs(60) * minutes, patience),
+        None if options.limits => limits::Limits { prefixes, runs, patience }.measure(),
+        None => compare(options),
+    };
     if let Err(error) = result {
         eprintln!("weir-bench: {error:#}");
         return ExitCode::FAILURE;

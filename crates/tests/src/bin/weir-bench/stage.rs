@@ -30,7 +30,7 @@ pub(crate) struct Stage<'a> {
     pub(crate) lab: Lab,
     load: &'a Load,
     processes: &'static [&'static str],
-    patience: Duration,
+    pub(crate) patience: Duration,
     streams: Vec<TcpStream>,
     cache: Option<TcpStream>,
     receivers: Vec<(Arc<Receiver>, JoinHandle<Result<std::convert::Infallible>>)>,
@@ -166,7 +166,7 @@ impl<'a> Stage<'a> {
             thread::sleep(POLL);
             if self.load.role == Role::Forwarding {
                 let end = self.until_quiet(start)?;
-                match self.kernel_is_right()? {
+                match self.kernel_is_right(self.load.feeders)? {
                     true => break end,
                     false => ensure!(start.elapsed() < self.patience, "the kernel does not have the best paths"),
                 }
@@ -184,9 +184,9 @@ impl<'a> Stage<'a> {
         Ok([(end - start).as_secs_f64(), (after.cpu - before.cpu).as_secs_f64(), after.peak_bytes as f64 / 1e6])
     }
 
-    /// Whether every prefix has a route, with the best feeder as the gateway that it uses.
-    fn kernel_is_right(&self) -> Result<bool> {
-        let (table, feeders) = (&self.load.table, peers(self.load.feeders));
+    /// Whether every prefix and no other has a route through a gateway, which is the best of the first `feeders`.
+    pub(crate) fn kernel_is_right(&self, feeders: u16) -> Result<bool> {
+        let (table, feeders) = (&self.load.table, peers(feeders));
         let best = table.by_origin(|origin| Table::best(&feeders, origin).map(Peer::address));
         let dump = self.lab["daemon"].run("ip -4 -oneline route")?;
         let right = dump.lines().filter(|line| {
@@ -198,6 +198,6 @@ impl<'a> Stage<'a> {
             };
             found() == Some(true)
         });
-        Ok(right.count() == table.prefixes.len())
+        Ok([right.count(), dump.lines().filter(|line| line.contains(" via ")).count()] == [table.prefixes.len(); 2])
     }
 }

@@ -14,7 +14,7 @@ pub(super) const SERVER6: &str = "2001:db8:1:8000::10";
 const HOSTS: [&str; 2] = ["host1", "host2"];
 
 /// Keeps the traffic going until Weir has evened out the links, and returns the number of the source that it moved.
-fn balanced(lab: &Lab) -> Result<u64> {
+pub(super) fn balanced(lab: &Lab) -> Result<u64> {
     lab.wait("even links", || {
         let (bytes, moved) =
             (deliver(lab, &HOSTS, SERVER, 1000)?, rows(&lab["requester"], &json!({"role": "requester"}))?);
@@ -32,7 +32,7 @@ fn native(lab: &Lab) -> Result<()> {
 }
 
 /// Leaves only what the operator asks for: the first source on the second link.
-fn by_hand(lab: &Lab) -> Result<()> {
+pub(super) fn by_hand(lab: &Lab) -> Result<()> {
     edit(&lab["requester"], "tolerance", "objectives = []\ntolerance")?;
     edit(&lab["requester"], "", &request(64601, "p2"))?;
     carried(lab, "p2").map(drop)

@@ -1,6 +1,7 @@
 //! Virtual peering: the labs of `labs/virtual-peering`, each kind of tunnel, and what is refused.
 
 mod borders;
+mod crashes;
 mod encapsulations;
 mod figure_one;
 mod offline;

@@ -28,7 +28,7 @@ const MAX_DATAGRAM: usize = 64 + 4 * Probe::MAX_PATH;
 /// Far above any real price, and far below where sums of them would overflow.
 const MAX_PRICE: f64 = 1e30;
 
-fn encode(counter: u64, message: &Message) -> Vec<u8> {
+pub(crate) fn encode(counter: u64, message: &Message) -> Vec<u8> {
     let (kind, destination, price, path) = match message {
         Message::Request(probe) => (REQUEST, probe.destination, probe.price, &probe.path[..]),
         Message::Reply(probe) => (REPLY, probe.destination, probe.price, &probe.path[..]),
@@ -39,7 +39,7 @@ fn encode(counter: u64, message: &Message) -> Vec<u8> {
     bytes
 }
 
-fn decode(bytes: &[u8]) -> Option<(u64, Message)> {
+pub(crate) fn decode(bytes: &[u8]) -> Option<(u64, Message)> {
     let (kind, bytes) = bytes.split_first()?;
     let (counter, bytes) = bytes.split_first_chunk()?;
     let (destination, bytes) = bytes.split_first_chunk()?;

@@ -8,7 +8,7 @@
 //! It lies beneath BGP and beneath the other modules: they choose the router that a prefix leaves by, and this one how
 //! that router is reached. So it goes through the underlay and not through the arbiter.
 
-mod channel;
+pub(crate) mod channel;
 mod describe;
 mod flooding;
 mod interior;

@@ -37,6 +37,7 @@ use ipnet::IpNet;
 use kernel::Installed;
 use ordinary::Ordinary;
 use plan::Plan;
+pub(super) use plan::SavedPlan;
 use probes::{Duties, Probes};
 use requester::{Requester, usable_controllers};
 use sessions::{Outbox, Sessions};
@@ -74,6 +75,8 @@ pub(in crate::engine) struct VirtualPeering {
     next_review: Option<Instant>,
     /// The arbiter has forgotten our wishes, or may judge them anew.
     must_wish: bool,
+    /// The table has been configured, and the plan of an earlier run taken up.
+    restored: bool,
 }
 
 /// The engine as the roles see it. A macro, so that the module's own state stays free to be changed.
@@ -111,6 +114,7 @@ impl VirtualPeering {
             search: None,
             next_review: None,
             must_wish: false,
+            restored: false,
         }
     }
 
@@ -159,12 +163,23 @@ impl Engine {
             view::configured_kinds(config).iter().copied().filter(|kind| tunnels && kind.is_available()).collect();
         this.looking = honours || !settings.tail_ends.is_empty();
         (this.search, this.must_wish) = (this.looking.then_some(None), true);
+        if config.te.virtual_peering.is_some() && !std::mem::replace(&mut this.restored, true) {
+            this.plan.restore(self.te.dormant.peerings.clone().unwrap_or_default());
+        }
         if settings.goal.objectives.is_empty() || settings.tail_ends.is_empty() {
             this.plan.clear();
         }
         this.review_now();
         let communities = view!(self).advertisement();
         self.originator.attach(&communities, &mut self.rib, &self.underlay);
+        self.save_peerings();
+    }
+
+    fn save_peerings(&mut self) {
+        if self.virtual_peering.restored {
+            self.te.dormant.peerings = Some(self.virtual_peering.plan.export());
+            self.te.save();
+        }
     }
 
     /// Makes a neighbor of a stranger that may ask for peerings.
@@ -189,6 +204,7 @@ impl Engine {
                 this.plan.clear();
                 this.requester.manual.clear();
                 this.controller.cases.clear();
+                self.save_peerings();
             }
             TeAction::Pause | TeAction::Resume => {}
         }
@@ -239,6 +255,7 @@ impl Engine {
         if !view.settings.tail_ends.is_empty() && !view.arbiter.is_paused() {
             let has_controller = |source| usable_controllers(source, directory, sessions, &view).is_ok();
             plan.decide(&self.te.demand, requester, has_controller, &view);
+            self.save_peerings();
             self.virtual_peering.review_now();
         }
     }

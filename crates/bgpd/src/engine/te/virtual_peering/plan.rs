@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use bgp_wire::Asn;
+use serde::{Deserialize, Serialize};
 use te::virtual_peering::{Choice, Objective, Purpose, Source, choose};
 use te::{Bps, LinkId, LinkName, LinkSet, Links, Mode};
 use tracing::info;
@@ -44,7 +45,30 @@ pub(super) struct Plan {
     shunned: BTreeMap<(Asn, LinkName), Instant>,
 }
 
+/// What outlives a restart, by source AS.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(in crate::engine::te) struct SavedPlan {
+    peerings: BTreeMap<u32, LinkName>,
+    native: BTreeMap<u32, Rates>,
+}
+
 impl Plan {
+    pub(super) fn export(&self) -> SavedPlan {
+        let native = self.native.iter().filter(|(asn, _)| self.peerings.contains_key(asn));
+        SavedPlan {
+            peerings: self.peerings.iter().map(|(asn, link)| (asn.0, link.clone())).collect(),
+            native: native.map(|(asn, rates)| (asn.0, rates.clone())).collect(),
+        }
+    }
+
+    /// The peerings are asked for as soon as their sources' controllers are known again.
+    pub(super) fn restore(&mut self, saved: SavedPlan) {
+        self.peerings = saved.peerings.into_iter().map(|(asn, link)| (Asn(asn), link)).collect();
+        self.native = saved.native.into_iter().map(|(asn, rates)| (Asn(asn), rates)).collect();
+        self.last_sound = self.peerings.clone().into_iter().map(|peering| (peering, Instant::now())).collect();
+    }
+
     /// Notes which of its peerings carry traffic.
     pub(super) fn observe(&mut self, requester: &Requester, view: &View<'_>) {
         let now = Instant::now();

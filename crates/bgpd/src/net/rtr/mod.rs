@@ -3,16 +3,21 @@
 //! It keeps the cache's records itself, and hands the RIB only the difference once a whole answer has come. A cache
 //! that resets, or that is lost and found again, therefore moves no route unless its records really changed.
 
+pub(crate) mod pdu;
+
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bgp_wire::Asn;
 use bytes::Buf;
-use ipnet::IpNet;
+use pdu::{
+    ASPA, CACHE_RESET, CACHE_RESPONSE, END_OF_DATA, ERROR_REPORT, IPV4_PREFIX, IPV6_PREFIX, Pdu, RESET_QUERY,
+    ROUTER_KEY, SERIAL_NOTIFY, SERIAL_QUERY, UNSUPPORTED_VERSION,
+};
 use rib::{Attestation, Roa};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -28,24 +33,10 @@ const ANSWER_PATIENCE: Duration = Duration::from_secs(120);
 /// RFC 8210 §6, for version 0, which sends no intervals.
 const DEFAULT_INTERVALS: [u32; 2] = [3600, 7200];
 const LATEST_VERSION: u8 = 2;
-const MAX_PDU_LEN: u32 = 65_535;
 /// Five times the RPKI of 2026.
 const MAX_RECORDS: usize = 5_000_000;
 /// Records to a call of the engine.
 const PIECE: usize = 4096;
-
-const SERIAL_NOTIFY: u8 = 0;
-const SERIAL_QUERY: u8 = 1;
-const RESET_QUERY: u8 = 2;
-const CACHE_RESPONSE: u8 = 3;
-const IPV4_PREFIX: u8 = 4;
-const IPV6_PREFIX: u8 = 6;
-const END_OF_DATA: u8 = 7;
-const CACHE_RESET: u8 = 8;
-const ROUTER_KEY: u8 = 9;
-const ERROR_REPORT: u8 = 10;
-const ASPA: u8 = 11;
-const UNSUPPORTED_VERSION: u16 = 4;
 
 #[derive(Clone, Default)]
 pub(crate) struct CacheStatus {
@@ -56,14 +47,6 @@ pub(crate) struct CacheStatus {
     pub(crate) aspas: usize,
     pub(crate) updated: Option<std::time::Instant>,
     pub(crate) last_error: Option<String>,
-}
-
-struct Pdu {
-    version: u8,
-    kind: u8,
-    /// A session, an error code or flags, by kind.
-    field: u16,
-    body: Vec<u8>,
 }
 
 /// One answer: for each record named, whether it is now there; for each customer, its providers.
@@ -211,23 +194,23 @@ impl Client {
         }
         let mut answer = Answer::default();
         loop {
-            let pdu = read_pdu(stream).await?;
+            let pdu = Pdu::read(stream).await?;
             match pdu.kind {
                 ERROR_REPORT if pdu.field == UNSUPPORTED_VERSION && self.version > 0 => {
                     self.version = pdu.version.min(self.version - 1);
                     bail!("it speaks an older version");
                 }
-                ERROR_REPORT => bail!("it reports error {}: {}", pdu.field, error_text(&pdu.body).unwrap_or_default()),
+                ERROR_REPORT => bail!("it reports error {}: {}", pdu.field, pdu.error_text().unwrap_or_default()),
                 CACHE_RESET => return Ok(None),
                 CACHE_RESPONSE => {
                     ensure!(position.is_none_or(|(session, _)| session == pdu.field), "it has started a new session");
                     self.version = self.version.min(pdu.version);
                 }
                 END_OF_DATA => return Ok(Some((answer, pdu))),
-                IPV4_PREFIX | IPV6_PREFIX => answer.roas.push(roa(&pdu).context("it sent a malformed prefix")?),
+                IPV4_PREFIX | IPV6_PREFIX => answer.roas.push(pdu.roa().context("it sent a malformed prefix")?),
                 ASPA => {
                     // An answer is a net change. Stayrtr 0.5 announces a customer's new record, then withdraws the old.
-                    let (customer, providers) = aspa(&pdu).context("it sent a malformed ASPA")?;
+                    let (customer, providers) = pdu.aspa().context("it sent a malformed ASPA")?;
                     let known = answer.aspas.entry(customer).or_default();
                     if !providers.is_empty() {
                         *known = providers;
@@ -296,63 +279,5 @@ async fn expiry(mut answered: Lifetime, mut configured: Lifetime) {
             _ = answered.changed() => {}
             Ok(()) = configured.changed() => {}
         }
-    }
-}
-
-async fn read_pdu(stream: &mut BufReader<TcpStream>) -> Result<Pdu> {
-    let closed = |error: std::io::Error| match error.kind() {
-        std::io::ErrorKind::UnexpectedEof => anyhow!("it closed the connection"),
-        _ => error.into(),
-    };
-    let header = stream.read_u64().await.map_err(closed)?;
-    let ([version, kind, high, low, ..], len) = (header.to_be_bytes(), header as u32);
-    ensure!((8..=MAX_PDU_LEN).contains(&len), "it does not speak RTR");
-    let mut body = vec![0; len as usize - 8];
-    stream.read_exact(&mut body).await.map_err(closed)?;
-    Ok(Pdu { version, kind, field: u16::from_be_bytes([high, low]), body })
-}
-
-fn roa(pdu: &Pdu) -> Option<(Roa, bool)> {
-    let (&[flags, len, max_len, _], rest) = pdu.body.split_first_chunk()?;
-    let (address, &origin) = rest.split_last_chunk()?;
-    let address = match pdu.kind {
-        IPV4_PREFIX => <[u8; 4]>::try_from(address).ok()?.into(),
-        _ => <[u8; 16]>::try_from(address).ok()?.into(),
-    };
-    let prefix = IpNet::new(address, len).ok().filter(|prefix| (len..=prefix.max_prefix_len()).contains(&max_len))?;
-    Some((Roa { prefix: prefix.trunc(), max_len, origin: Asn(u32::from_be_bytes(origin)) }, flags & 1 != 0))
-}
-
-/// No providers is a withdrawal. The draft has moved the flags from the body into the header, and caches of both kinds
-/// say version 2; but only in the early form does a PDU with a clear header have more than a customer.
-fn aspa(pdu: &Pdu) -> Option<((Asn, u8), BTreeSet<Asn>)> {
-    let (announced, family, asns) = match (pdu.field >> 8 & 1, &pdu.body[..]) {
-        (0, &[flags, family, _, _, ref asns @ ..]) if !asns.is_empty() => (flags & 1 != 0, family & 1, asns),
-        (flag, asns) => (flag != 0, 0, asns),
-    };
-    let ([customer, providers @ ..], []) = asns.as_chunks::<4>() else { return None };
-    let asn = |octets: &[u8; 4]| Asn(u32::from_be_bytes(*octets));
-    let providers = providers.iter().map(asn).chain([Asn(0)]).filter(|_| announced);
-    Some(((asn(customer), family), providers.collect()))
-}
-
-fn error_text(mut body: &[u8]) -> Option<String> {
-    let quoted = body.try_get_u32().ok()? as usize;
-    Some(String::from_utf8_lossy(body.get(quoted..)?.get(4..)?).chars().take(200).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn both_forms_of_the_aspa_pdu_are_read() {
-        let read = |field, words: &[u32]| {
-            let body = words.iter().flat_map(|word| word.to_be_bytes()).collect();
-            aspa(&Pdu { version: 2, kind: ASPA, field, body }).map(|(key, providers)| (key.0.0, providers.len()))
-        };
-        assert_eq!([read(0x100, &[7, 8, 9]), read(0, &[0x0100_0002, 7, 8, 9])], [Some((7, 3)); 2]);
-        assert_eq!([read(0, &[7]), read(0, &[0, 7])], [Some((7, 0)); 2]);
-        assert_eq!(read(0x100, &[]), None);
     }
 }

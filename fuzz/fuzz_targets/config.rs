@@ -1,0 +1,4 @@
+//! The configuration file, with its policies and patterns.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::config(bytes));

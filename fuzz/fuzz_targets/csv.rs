@@ -1,0 +1,4 @@
+//! CSV, with its encodings, numbers and times.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::csv(bytes));

@@ -1,0 +1,4 @@
+//! Topologies in GML.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::gml(bytes));

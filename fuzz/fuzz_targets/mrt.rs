@@ -1,0 +1,4 @@
+//! MRT dumps and logs.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::mrt(bytes));

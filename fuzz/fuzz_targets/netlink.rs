@@ -1,0 +1,4 @@
+//! The kernel's messages.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = fib_sync::fuzz(bytes));

@@ -1,0 +1,4 @@
+//! An RPKI cache's answers.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::rtr(bytes));
