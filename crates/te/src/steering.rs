@@ -88,7 +88,7 @@ pub enum Reason {
 /// Of a plan of primaries and backups, which may gain in the normal state alone.
 fn aim(worst_before: f64, worst_after: f64) -> String {
     let [before, after] = [worst_before, worst_after].map(|load| (load * 100.0).round());
-    match after < before {
+    match worst_after < 0.99 * worst_before {
         true => format!("to take the worst failure's load from {before}% to {after}%"),
         false => format!("in a plan that lowers the fullest link's load and has the worst failure at {after}%"),
     }

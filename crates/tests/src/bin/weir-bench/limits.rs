@@ -27,23 +27,14 @@ impl Limits {
     pub(crate) fn measure(&self) -> Result<()> {
         let prefixes = self.prefixes;
         let border = |prefixes, feeders, receivers| Load::border("", Table::synthetic(prefixes), feeders, receivers);
-        let [few, many] = [3, 30].map(|receivers| self.medians(&border(prefixes, 1, receivers), 0));
-        let (few, many) = (few?, many?);
+        let [few, many] = self.medians([(&border(prefixes, 1, 3), 0), (&border(prefixes, 1, 30), 0)])?;
         println!("A further receiver costs {:.2} MB.", (many[2] - few[2]) / 27.0);
-        grown("3 to 30 receivers", few, many);
-        grown(
-            "2 to 20 feeders",
-            self.medians(&border(prefixes / 4, 2, 1), 0)?,
-            self.medians(&border(prefixes / 4, 20, 1), 0)?,
-        );
+        grown("3 to 30 receivers", [few, many]);
+        grown("2 to 20 feeders", self.medians([(&border(prefixes / 4, 2, 1), 0), (&border(prefixes / 4, 20, 1), 0)])?);
         let (one, table) = (border(prefixes, 1, 1), format!("{prefixes} to {} prefixes", 10 * prefixes));
-        let alone = self.medians(&one, 0)?;
-        grown(&table, alone, self.medians(&border(10 * prefixes, 1, 1), 0)?);
-        println!(
-            "Beside a receiver that has stopped reading, another takes {:.2} s, and alone {:.2} s.",
-            self.medians(&one, 1)?[0],
-            alone[0]
-        );
+        grown(&table, self.medians([(&one, 0), (&border(10 * prefixes, 1, 1), 0)])?);
+        let [[beside, ..], [alone, ..]] = self.medians([(&one, 1), (&one, 0)])?;
+        println!("Beside a receiver that has stopped reading, another takes {beside:.2} s, and alone {alone:.2} s.");
         self.cycles(&one)?;
         self.answers(&border(prefixes, 4, 1))
     }
@@ -52,26 +43,33 @@ impl Limits {
         Stage::new(load, &"weir".parse::<Contender>().map_err(anyhow::Error::msg)?, spare, self.patience)
     }
 
-    fn medians(&self, load: &Load, stuck: u16) -> Result<Figures> {
-        let run = |_| {
-            let mut stage = self.stage(load, stuck)?;
-            let _unread = (0..stuck)
-                .map(|n| stage.connect(Peer(load.feeders + load.receivers + n), 0))
-                .collect::<Result<Vec<_>>>()?;
-            stage.run(&load.phases[0])
-        };
-        Ok(medians(&(0..self.runs).map(run).collect::<Result<Vec<_>>>()?))
+    /// Of two loads, each with so many receivers that read nothing. They run in turn, so that a slow minute of the
+    /// machine falls on both alike.
+    fn medians(&self, cases: [(&Load, u16); 2]) -> Result<[Figures; 2]> {
+        let mut figures = [Vec::new(), Vec::new()];
+        for _ in 0..self.runs {
+            for ((load, stuck), figures) in cases.into_iter().zip(&mut figures) {
+                let mut stage = self.stage(load, stuck)?;
+                let _unread = (0..stuck)
+                    .map(|n| stage.connect(Peer(load.feeders + load.receivers + n), 0))
+                    .collect::<Result<Vec<_>>>()?;
+                figures.push(stage.run(&load.phases[0])?);
+            }
+        }
+        Ok(figures.map(|runs| medians(&runs)))
     }
 
     fn cycles(&self, load: &Load) -> Result<()> {
         let withdrawal = Phase::new("", [(Peer(0), load.table.withdrawal())], load.table.expected(&[]));
-        let mut stage = self.stage(load, 0)?;
-        let peaks = (0..CYCLES).map(|_| {
-            stage.run(&load.phases[0]).and_then(|_| stage.run(&withdrawal)).map(|[.., peak]| format!("{peak:.0}"))
-        });
+        let (mut stage, mut sizes) = (self.stage(load, 0)?, Vec::new());
+        for _ in 0..CYCLES {
+            stage.run(&load.phases[0])?;
+            stage.run(&withdrawal)?;
+            sizes.push(format!("{:.0}", stage.usage()?.resident_bytes as f64 / 1e6));
+        }
+        let (sizes, peak) = (sizes.join(", "), stage.usage()?.peak_bytes as f64 / 1e6);
         println!(
-            "Peak memory after each of {CYCLES} announcements and withdrawals: {} MB.",
-            peaks.collect::<Result<Vec<_>>>()?.join(", ")
+            "Resident after each of {CYCLES} announcements and withdrawals: {sizes} MB, with a peak of {peak:.0}."
         );
         Ok(())
     }
@@ -136,7 +134,7 @@ impl Limits {
     }
 }
 
-fn grown(what: &str, [time, _, memory]: Figures, [more_time, _, more_memory]: Figures) {
+fn grown(what: &str, [[time, _, memory], [more_time, _, more_memory]]: [Figures; 2]) {
     let (slower, larger) = (more_time / time, more_memory / memory);
     println!(
         "From {what}: {time:.2} to {more_time:.2} s ({slower:.1} x), {memory:.0} to {more_memory:.0} MB ({larger:.1} x)."
