@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use bgp_wire::Family;
 use ipnet::IpNet;
-use rib::{Exit, Rib, Status, Verdict};
+use rib::{Exit, Rib, Status, Step, Verdict};
 use te::egress::Strategy;
 use tracing::warn;
 
@@ -31,6 +31,7 @@ impl Te {
                 self.demand.recent().flat_map(|period| period.prefixes.top(SAMPLE)).map(|(prefix, _)| prefix);
             for prefix in heaviest.chain(rib.prefixes_after(None).take(SAMPLE)) {
                 rib.exits(prefix).for_each(|exit| survey.path(prefix, &exit));
+                survey.tie(prefix);
             }
             let steered = self.arbiter.entries().filter(|(_, status)| *status == te::Status::Applied);
             steered.take(SAMPLE).for_each(|(steering, _)| survey.steering(steering.prefix, self.source));
@@ -70,6 +71,21 @@ impl Survey<'_> {
                      have it send all paths, and set add-path = {{ receive = true }} for it"
                 ));
             }
+        }
+    }
+
+    /// A border settles a tie by its providers' router IDs or by age, and Add-Paths tells of neither.
+    fn tie(&mut self, prefix: IpNet) {
+        let (paths, links) = (self.rib.paths(prefix), &self.config.te.links);
+        let tied = paths.iter().filter(|path| path.step == Some(Step::PathId) && path.source.relation.is_internal());
+        let mut tied = tied.filter_map(|path| Some((&path.source.name, links.of_hop(&path.hop?)?)));
+        if let Some((name, first)) = tied.next()
+            && tied.any(|(_, link)| link != first)
+        {
+            self.findings.insert(format!(
+                "neighbor {name} has equally good paths over different links, and does not say which it uses, so the \
+ loads under plain BGP may be wrong: give each link its own MED there, and compare MEDs always on both"
+            ));
         }
     }
 

@@ -26,6 +26,13 @@ fn a_border_that_hides_the_link_or_sends_only_its_best_path_is_named() -> Result
 }
 
 #[test]
+fn a_tie_that_only_the_border_can_settle_is_named() -> Result<()> {
+    let (star, border) = controller(&[APPLY])?;
+    border.announce(&format!("{}#2", PREFIXES[0]), &path(PREFIXES[0], 2).with_words(code::MED, &[10]))?;
+    says(&star, "neighbor 10.0.1.2 has equally good paths")
+}
+
+#[test]
 fn steering_that_a_reflector_sends_back_is_named() -> Result<()> {
     let (star, border) = controller(&[APPLY])?;
     for (prefix, (_, route)) in balance(&star, &border)? {

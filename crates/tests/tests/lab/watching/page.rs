@@ -42,7 +42,7 @@ fn it_shows_the_lab_and_explains_an_address() -> Result<()> {
         ensure!(words.iter().all(|word| page.contains(word)), "not all of {words:?} are in {page}");
         Ok(())
     };
-    let page = open("", "page.png", "1200,1100")?;
+    let page = open("", "page.png", "1200,860")?;
     ensure!(page.matches("<svg").count() == 3, "{page}");
     has(page, &["3 of 3 neighbors up", "plain BGP", "Fullest other link", ", then transit-", "applied", "64503"])?;
     has(open("#100.64.1.1", "explain.png", "1200,900")?, &["100.64.1.0/24", "as backup"])?;
