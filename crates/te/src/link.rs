@@ -227,7 +227,7 @@ impl Paths {
         self.eligible.insert(link);
     }
 
-    pub fn has_alternative(self) -> bool {
+    pub(crate) fn has_alternative(self) -> bool {
         self.eligible.0.count_ones() > 1
     }
 }

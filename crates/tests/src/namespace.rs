@@ -43,7 +43,9 @@ pub(crate) struct Holder(Child);
 
 /// A program of the host, with nothing of the caller's environment.
 pub(crate) fn program(name: &str) -> Command {
-    let mut command = Command::new(name);
+    // Given a bare name and a new PATH, `Command` would fork, which is slow in a test that holds a full table.
+    let found = PATH.split(':').map(|directory| Path::new(directory).join(name)).find(|path| path.is_file());
+    let mut command = Command::new(found.unwrap_or(name.into()));
     command.env_clear().env("PATH", PATH).env("HOME", "/run").env("RUST_BACKTRACE", "1");
     command
 }
@@ -143,12 +145,19 @@ impl Namespaces {
 
     /// A socket in the node's network, for use by any thread.
     pub(crate) fn socket(self, domain: Domain, kind: Type) -> Result<Socket> {
-        let user = (!geteuid().is_root()).then(|| File::open(self.entry("user"))).transpose()?;
         let network = File::open(self.entry("net"))?;
+        if geteuid().is_root() {
+            let make = move || {
+                move_into_link_name_space(network.as_fd(), None)?;
+                Socket::new(domain, kind, None)
+            };
+            return Ok(std::thread::spawn(make).join().ok().context("cannot make a socket in the node")??);
+        }
+        let user = File::open(self.entry("user"))?;
         let (ours, theirs) = UnixDatagram::pair()?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let make = move || {
-            for namespace in user.iter().chain([&network]) {
+            for namespace in [&user, &network] {
                 move_into_link_name_space(namespace.as_fd(), None)?;
             }
             let socket = Socket::new(domain, kind, None)?;

@@ -127,9 +127,9 @@ struct File {
     #[serde(default)]
     redistribute: Vec<Spanned<kernel::RedistributeSection>>,
     #[serde(default)]
-    group: BTreeMap<String, neighbor::Section>,
+    group: BTreeMap<String, neighbor::section::Section>,
     #[serde(default)]
-    neighbor: Vec<Spanned<neighbor::Section>>,
+    neighbor: Vec<Spanned<neighbor::section::Section>>,
     #[serde(default)]
     prefix_set: BTreeMap<String, policy::SetSection>,
     #[serde(default)]
@@ -181,8 +181,8 @@ impl Config {
         };
         let policies = policy::Policies::check(directory, settings.public_asn(), file.prefix_set, file.policy)?;
         let surroundings =
-            neighbor::Surroundings { settings: &settings, members: &members, policies: &policies, directory };
-        let (mut neighbors, mut ranges) = neighbor::check_all(&file.neighbor, &file.group, &surroundings)?;
+            neighbor::section::Surroundings { settings: &settings, members: &members, policies: &policies, directory };
+        let (mut neighbors, mut ranges) = neighbor::section::check_all(&file.neighbor, &file.group, &surroundings)?;
         let kernel = file.kernel.check()?;
         let networks = file.networks.0.iter().map(|Text(Prefix(prefix))| *prefix).collect();
         let te = file.te.check(
@@ -203,7 +203,7 @@ impl Config {
             listen: file.listen.map_or(everywhere.into(), |given| given.0.into_iter().collect()),
             state_dir: file.state_dir.unwrap_or(DEFAULT_STATE_DIR.into()),
             networks,
-            any_external: neighbor::any_external(&surroundings)?,
+            any_external: neighbor::section::any_external(&surroundings)?,
             api: file.api.check(directory)?,
             user: file.user,
             bmp_in: file.bmp_in.as_ref().map(|it| BmpIn::check(it, kernel.install, &surroundings)).transpose()?,

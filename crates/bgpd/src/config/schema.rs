@@ -74,6 +74,6 @@ schemas! {
     PeerAs: |_| number_or(1, u32::MAX, ["external", "internal"].into());
     Hops: |_| number_or(1, 255, [true, false].into());
     Times: |_| number_or(0, 255, [true, false].into());
-    super::neighbor::Send: |_| number_or(1, 255, serde_json::json!(["all", false]));
+    super::neighbor::section::Send: |_| number_or(1, 255, serde_json::json!(["all", false]));
     super::kernel::ProtocolName: |_| number_or(0, 255, super::kernel::PROTOCOLS.map(|(name, _)| name).into());
 }

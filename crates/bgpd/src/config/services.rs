@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::fault::{Checked, require};
-use super::neighbor::Surroundings;
+use super::neighbor::section::Surroundings;
 use super::policy::Direction;
 use super::spanned::Spanned;
 use super::values::{Addresses, List, Text, Time};

@@ -7,13 +7,13 @@ use ipnet::IpNet;
 use serde_json::{Value, json};
 use weir_lab::peer::{Peer, code};
 use weir_lab::router::{Bird, Router, Weir, kernel};
-use weir_lab::{Lab, NodeSpec, Signal, Topology};
+use weir_lab::{Lab, Signal, Topology};
 
 use super::borders::{file, imbalance};
-use super::{APPLY, MARKER, PREFIXES, basis, border, column, decide, is_steering, next_hop, offer_all, path, says};
+use super::{APPLY, MARKER, PREFIXES, basis, border, column, decide, is_steering, next_hop, says};
 use crate::data::repository;
 use crate::failover::in_kernel;
-use crate::star::{A, LOCAL_AS, Star, config, ebgp, ibgp, internal, ip, neighbor, same, via, weir_on};
+use crate::star::{A, LOCAL_AS, Star, config, ebgp, ibgp, internal, ip, neighbor, same, via};
 
 const PLANNING: &str = "strategy = 'primary-backup'";
 
@@ -57,16 +57,7 @@ fn a_plan_is_two_paths_and_a_standby_repeats_both_below_them() -> Result<()> {
     let standby = config(&[&two_paths(&basis("")), &from_first, APPLY, PLANNING, "standby-for = '10.0.3.2'"]);
     let to_standby = neighbor("10.0.3.1", LOCAL_AS, "passive = false\nconnect-retry = '1s'\nadd-path = { send = 2 }");
     let first = config(&[&two_paths(&basis("")).replace("10.0.1.2", "10.0.2.2"), &to_standby, APPLY, PLANNING]);
-    let nodes = Topology::new("backups")
-        .node("weir", Weir.spec(&standby))
-        .node("first", Weir.spec(&first.replace("10.0.0.1", "10.0.0.2")))
-        .node("peers", NodeSpec::host());
-    let star = Star::of(nodes.link(1, "weir", "peers").link(2, "first", "peers").link(3, "weir", "first"))?;
-    let of_standby = border(&star)?;
-    let of_first = Peer::connect(&star, &star["peers"], weir_on(2), &internal(2).with_add_path())?;
-    offer_all(&of_first, path)?;
-    star.wait("the first one's paths", || same(&Weir.neighbor(&star["first"], "10.0.2.2")?["accepted"], 18))?;
-    says(&star, "as a standby")?;
+    let (star, of_standby, of_first) = super::pair(&standby, &first)?;
 
     let plan = plan(&decide(&star["first"])?)?;
     assert!(plan.len() >= 3, "{plan:?}");

@@ -16,11 +16,11 @@ use std::net::IpAddr;
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use serde_json::{Value, json};
-use weir_lab::Node;
 use weir_lab::peer::{Attributes, Peer, code};
-use weir_lab::router::Weir;
+use weir_lab::router::{Router, Weir};
+use weir_lab::{Node, NodeSpec, Topology};
 
-use crate::star::{LOCAL_AS, Star, ibgp, inside, internal, ip, same};
+use crate::star::{LOCAL_AS, Star, ibgp, inside, internal, ip, same, weir_on};
 
 const PREFIXES: [&str; 6] =
     ["100.64.0.0/24", "100.64.1.0/24", "100.64.2.0/24", "100.64.3.0/24", "100.64.4.0/24", "2001:db8:a000::/48"];
@@ -70,6 +70,21 @@ fn controller(parts: &[&str]) -> Result<(Star, Peer)> {
     let star = Star::up(3, &[&basis(""), &parts.join("\n")])?;
     let border = border(&star)?;
     Ok((star, border))
+}
+
+/// A standby, as `weir`, with the border on link 1, and the first controller with it on link 2. They meet on link 3.
+fn pair(standby: &str, first: &str) -> Result<(Star, Peer, Peer)> {
+    let nodes = Topology::new("standby")
+        .node("weir", Weir.spec(standby))
+        .node("first", Weir.spec(&first.replace("10.0.0.1", "10.0.0.2")))
+        .node("peers", NodeSpec::host());
+    let star = Star::of(nodes.link(1, "weir", "peers").link(2, "first", "peers").link(3, "weir", "first"))?;
+    let of_standby = border(&star)?;
+    let of_first = Peer::connect(&star, &star["peers"], weir_on(2), &internal(2).with_add_path())?;
+    offer_all(&of_first, path)?;
+    star.wait("the first one's paths", || same(&Weir.neighbor(&star["first"], "10.0.2.2")?["accepted"], 18))?;
+    says(&star, "as a standby")?;
+    Ok((star, of_standby, of_first))
 }
 
 /// Posts the same demand for each prefix.

@@ -2,15 +2,14 @@
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use weir_lab::peer::{Attributes, Peer, capability, code};
-use weir_lab::router::{Router, Weir};
-use weir_lab::{NodeSpec, Signal, Topology};
+use weir_lab::Signal;
+use weir_lab::peer::{Attributes, capability, code};
 
 use super::{
-    APPLY, MARKER, PREFIXES, Steered, balance, basis, border, column, controller, decide, hears_steering, is_steering,
-    next_hop, offer_all, path, says, steered,
+    APPLY, MARKER, PREFIXES, Steered, balance, basis, column, controller, decide, hears_steering, is_steering,
+    next_hop, offer_all, path, steered,
 };
-use crate::star::{LOCAL_AS, Star, asn, config, ebgp, external, ibgp, internal, ip, neighbor, same, weir_on};
+use crate::star::{LOCAL_AS, Star, asn, config, ebgp, external, ibgp, internal, ip, neighbor, same};
 
 const NO_EXPORT: u32 = 0xffff_ff01;
 
@@ -132,20 +131,10 @@ fn paths_can_come_from_the_providers_by_multihop_ebgp() -> Result<()> {
 
 #[test]
 fn a_standby_repeats_the_first_one_step_lower_adds_nothing_and_takes_over() -> Result<()> {
-    // The standby has the border on link 1, as `weir`. The first controller has it on link 2.
     let standby = config(&[&basis(""), &ibgp(3, ""), APPLY, "standby-for = '10.0.3.2'"]);
     let to_standby = neighbor("10.0.3.1", LOCAL_AS, "passive = false\nconnect-retry = '1s'");
     let first = config(&[&basis("").replace("10.0.1.2", "10.0.2.2"), &to_standby, APPLY, "max-updates = 2"]);
-    let nodes = Topology::new("standby")
-        .node("weir", Weir.spec(&standby))
-        .node("first", Weir.spec(&first.replace("10.0.0.1", "10.0.0.2")))
-        .node("peers", NodeSpec::host());
-    let star = Star::of(nodes.link(1, "weir", "peers").link(2, "first", "peers").link(3, "weir", "first"))?;
-    let of_standby = border(&star)?;
-    let of_first = Peer::connect(&star, &star["peers"], weir_on(2), &internal(2).with_add_path())?;
-    offer_all(&of_first, path)?;
-    star.wait("the first one's paths", || same(&Weir.neighbor(&star["first"], "10.0.2.2")?["accepted"], 18))?;
-    says(&star, "as a standby")?;
+    let (star, of_standby, of_first) = super::pair(&standby, &first)?;
 
     decide(&star["first"])?;
     let repeated = hears_steering(&star, &of_standby, &[2, 3])?;

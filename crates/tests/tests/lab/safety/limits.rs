@@ -27,9 +27,11 @@ fn the_api_refuses_crowds_and_long_requests_and_the_socket_still_answers() -> Re
     let (status, body) = exchange(connect(weir)?, &[head.as_bytes(), &vec![b' '; 17 << 20]].concat())?;
     ensure!(status == 413 && body.starts_with("{\"error\""), "{status} {body}");
 
-    let mut crowd = (0..256).map(|_| connect(weir)).collect::<Result<Vec<_>>>()?;
-    crowd.iter_mut().try_for_each(|stream| stream.write_all(&[b"GET /?".as_slice(), &[b'x'; 60_000]].concat()))?;
-    star.wait("a refusal", || same(exchange(connect(weir)?, b"")?.0, 503))?;
+    let crowd = star.wait("a refusal", || {
+        let mut crowd = (0..256).map(|_| connect(weir)).collect::<Result<Vec<_>>>()?;
+        crowd.iter_mut().try_for_each(|stream| stream.write_all(&[b"GET /?".as_slice(), &[b'x'; 60_000]].concat()))?;
+        same(request(weir, "GET /v1/status", &[])?.0, 503).map(|()| crowd)
+    })?;
     star.show("status")?;
     drop(crowd);
     star.wait("room", || get(weir, "/v1/status")).map(drop)

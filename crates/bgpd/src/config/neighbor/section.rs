@@ -1,28 +1,27 @@
 //! `[[neighbor]]` and `[group.NAME]`.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::IpAddr;
 use std::num::{NonZeroU16, NonZeroU32};
-use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_wire::{Asn, Family, Peering, Role};
 use ipnet::IpNet;
-use rib::policy::{Action, Policy};
+use rib::policy::Action;
 use rib::{Exterior, Import, PrefixLimit, Relation, SendPaths, Tally};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::BGP_PORT;
-use super::bfd::{Bfd, BfdSection};
-use super::fault::{Checked, Fault, require};
-use super::options::{Dampening, GracefulRestart, PeerAs, RoleName, Switch, Times};
-use super::policy::{Direction, Policies};
-use super::secret::{self, Password, Secret};
-use super::spanned::Spanned;
-use super::values::{AsNumber, Hops, List, Prefix, Scalar, ShortOrLong, Text, Time};
+use super::{Neighbor, NeighborKey, Range, Transport};
+use crate::config::BGP_PORT;
+use crate::config::bfd::BfdSection;
+use crate::config::fault::{Checked, Fault, require};
+use crate::config::options::{Dampening, GracefulRestart, PeerAs, RoleName, Switch, Times};
+use crate::config::policy::{Direction, Policies};
+use crate::config::secret::{self, Password, Secret};
+use crate::config::spanned::Spanned;
+use crate::config::values::{AsNumber, Hops, List, Prefix, Scalar, ShortOrLong, Text, Time};
 
 /// RFC 4271 §10.
 const DEFAULT_HOLD_TIME: Duration = Duration::from_secs(90);
@@ -33,108 +32,14 @@ const DEFAULT_LIMIT: PrefixLimit = PrefixLimit { limit: 50_000_000, tally: Tally
 const DEFAULT_MAX_NEIGHBORS: u32 = 1000;
 const LINK_LOCAL: IpNet = IpNet::new_assert(IpAddr::V6(std::net::Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0)), 10);
 
-/// What tells neighbors apart, written `192.0.2.1` or `fe80::1%eth0`.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NeighborKey {
-    pub(crate) address: IpAddr,
-    /// For a link-local address, and only for one.
-    pub(crate) interface: Option<Arc<str>>,
-}
-
-impl FromStr for NeighborKey {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (address, interface) =
-            text.split_once('%').map_or((text, None), |(address, name)| (address, Some(name.into())));
-        let address: IpAddr = address.parse().map_err(|_| format!("{text:?} is not an address"))?;
-        Ok(Self { address: address.to_canonical(), interface })
-    }
-}
-
-impl fmt::Display for NeighborKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.address)?;
-        self.interface.iter().try_for_each(|interface| write!(f, "%{interface}"))
-    }
-}
-
-/// What goes into the TCP connection.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Transport {
-    pub(crate) port: u16,
-    pub(crate) local_address: Option<IpAddr>,
-    pub(crate) password: Option<Password>,
-    /// How far away the neighbor may be.
-    pub(crate) hops: u8,
-    /// RFC 5082: the distance is checked on what arrives, and not only limited on what leaves.
-    pub(crate) ttl_security: bool,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Neighbor {
-    pub(crate) description: Option<String>,
-    pub(crate) enabled: bool,
-    pub(crate) relation: Relation,
-    pub(crate) transport: Transport,
-    pub(crate) session: session::Config,
-    /// What the neighbor is to us.
-    pub(crate) role: Option<Role>,
-    /// Less what only a session can tell.
-    pub(crate) import: Import,
-    pub(crate) export: Arc<Policy>,
-    pub(crate) exterior: Exterior,
-    pub(crate) as_override: bool,
-    pub(crate) default_originate: bool,
-    /// How long its routes stay after it is back from a restart, if it sends no End-of-RIB.
-    pub(crate) stale_time: Duration,
-    /// Where the tunnels that its unicast routes name may end (RFC 9012).
-    pub(crate) tunnel_endpoints: Vec<IpNet>,
-    pub(crate) next_hop_self: bool,
-    pub(crate) send_paths: SendPaths,
-    /// How long the neighbor stays down after passing its limit; `None` is until the operator says.
-    pub(crate) limit_restart: Option<Duration>,
-    pub(crate) bfd: Option<Bfd>,
-    /// For how long its failure is told to nobody, where backups cover it.
-    pub(crate) hide_failure: Option<Duration>,
-}
-
-/// Addresses from which anyone may become a neighbor.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Range {
-    pub(crate) prefix: IpNet,
-    /// For an unnumbered link, whose neighbors are found by their router advertisements.
-    pub(crate) interface: Option<Arc<str>>,
-    pub(crate) most: u32,
-    pub(crate) neighbor: Neighbor,
-}
-
-impl Range {
-    pub(crate) fn has(&self, key: &NeighborKey) -> bool {
-        self.prefix.contains(&key.address) && self.interface == key.interface
-    }
-}
-
 /// What a neighbor's settings depend on.
-pub(super) struct Surroundings<'a> {
-    pub(super) settings: &'a rib::Settings,
+pub(in crate::config) struct Surroundings<'a> {
+    pub(in crate::config) settings: &'a rib::Settings,
     /// The other member ASes of our confederation.
-    pub(super) members: &'a [Asn],
-    pub(super) policies: &'a Policies,
+    pub(in crate::config) members: &'a [Asn],
+    pub(in crate::config) policies: &'a Policies,
     /// Other files are named relative to this.
-    pub(super) directory: &'a std::path::Path,
-}
-
-impl Neighbor {
-    /// Whether a session under these settings cannot go on under the new ones.
-    pub(crate) fn is_reset_by(&self, new: &Self) -> bool {
-        (&self.transport, self.relation) != (&new.transport, new.relation) || !self.session.has_terms_of(&new.session)
-    }
-
-    /// An external neighbor on a shared link.
-    pub(crate) fn is_direct(&self) -> bool {
-        self.relation.is_external() && self.transport.hops == 1
-    }
+    pub(in crate::config) directory: &'a std::path::Path,
 }
 
 /// Declares the keys once, for the struct and for laying a neighbor over its group.
@@ -142,7 +47,7 @@ macro_rules! section {
     ($($key:ident: $type:ty,)*) => {
         #[derive(Default, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields, rename_all = "kebab-case")]
-        pub(super) struct Section {
+        pub(in crate::config) struct Section {
             $($key: Option<$type>,)*
         }
 
@@ -195,7 +100,7 @@ section! {
     dampening: Spanned<Switch<Dampening>>,
     bfd: Spanned<Switch<BfdSection>>,
     hide_failure: Spanned<Time>,
-    tunnel_endpoints: List<Text<super::Addresses>>,
+    tunnel_endpoints: List<Text<crate::config::Addresses>>,
     allow_as_sets: bool,
     max_prefixes: ShortOrLong<NonZeroU32, MaxPrefixes>,
 }
@@ -216,7 +121,7 @@ struct AddPath {
 
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(try_from = "Scalar")]
-pub(super) struct Send(Option<SendPaths>);
+pub(in crate::config) struct Send(Option<SendPaths>);
 
 impl TryFrom<Scalar> for Send {
     type Error = &'static str;
@@ -248,7 +153,7 @@ enum Count {
     Accepted,
 }
 
-pub(super) fn check_all(
+pub(in crate::config) fn check_all(
     sections: &[Spanned<Section>],
     groups: &BTreeMap<String, Section>,
     surroundings: &Surroundings<'_>,
@@ -302,7 +207,7 @@ pub(super) fn check_all(
     Ok((neighbors, ranges))
 }
 
-pub(super) fn any_external(surroundings: &Surroundings<'_>) -> Checked<Neighbor> {
+pub(in crate::config) fn any_external(surroundings: &Surroundings<'_>) -> Checked<Neighbor> {
     let anywhere = Spanned::new(0..0, IpNet::default());
     Section { asn: Some(PeerAs::External), ..Section::default() }.check(&anywhere, surroundings)
 }
