@@ -56,6 +56,15 @@ groups:
         annotations:
           summary: "{{ $labels.exporter }} has stopped sending flows"
 
+      - alert: WeirSeesNoTraffic
+        expr: >-
+          count by (instance) (weir_link_capacity_bytes_per_second)
+          unless on (instance) (weir_flow_silent_seconds or weir_flow_samples_total or weir_link_outbound_bytes_per_second > 0)
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has links, but has heard of no traffic since it started"
+
       - alert: WeirLinkFull
         expr: weir_link_outbound_bytes_per_second / weir_link_capacity_bytes_per_second > 0.9
         for: 20m

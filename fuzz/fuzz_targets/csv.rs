@@ -1,4 +1,6 @@
 //! CSV, with its encodings, numbers and times.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::csv(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    weir::fuzz::csv(bytes);
+});

@@ -1,4 +1,6 @@
 //! Topologies in GML.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::gml(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    weir::fuzz::gml(bytes);
+});

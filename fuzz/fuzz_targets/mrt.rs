@@ -1,4 +1,6 @@
 //! MRT dumps and logs.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::mrt(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    weir::fuzz::mrt(bytes);
+});

@@ -1,4 +1,6 @@
 //! Prefix sets in the dialects of bgpq4.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::prefix_file(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    weir::fuzz::prefix_file(bytes);
+});

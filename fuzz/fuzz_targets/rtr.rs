@@ -1,4 +1,6 @@
 //! An RPKI cache's answers.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = weir::fuzz::rtr(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    weir::fuzz::rtr(bytes);
+});

@@ -4,4 +4,6 @@
 #[path = "../../crates/session/tests/chaos/mod.rs"]
 mod chaos;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = chaos::play(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    chaos::play(bytes);
+});

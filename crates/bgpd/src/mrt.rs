@@ -58,7 +58,9 @@ pub(crate) fn read(
     for record in Reader::new(BufReader::new(&mut input)) {
         foreign =
             if record.as_ref().is_ok_and(|it| matches!(it.body, Body::Unsupported { .. })) { foreign + 1 } else { 0 };
-        ensure!(foreign < MAX_FOREIGN_RECORDS, "{foreign} records in a row are of no type that holds BGP routes");
+        if foreign == MAX_FOREIGN_RECORDS {
+            break;
+        }
         match record {
             Ok(record) => reading.record(record.body),
             Err(error) if error.is_fatal() => broken = Some(error),
@@ -70,6 +72,10 @@ pub(crate) fn read(
         }
     }
     apply(reading.steps)?;
+    ensure!(
+        foreign < MAX_FOREIGN_RECORDS,
+        "{foreign} records in a row are of no type that holds BGP routes; what came before was read"
+    );
     ensure!(input.limit() > 0, "it is larger than {} GiB; what came before was read", MAX_BYTES >> 30);
     match (broken, reading.report.announced) {
         (None, _) => Ok(reading.report),

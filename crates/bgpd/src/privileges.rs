@@ -66,8 +66,9 @@ fn provide(directory: &Path, user: &User) -> io::Result<()> {
 }
 
 /// Fails if a new configuration cannot work without a capability that was given up. BFD can, at ordinary priority.
-pub(crate) fn suffice(config: &Config) -> Result<()> {
-    let held = thread::capabilities(None)?.effective;
+pub(crate) fn suffice(running: &Config, config: &Config) -> Result<()> {
+    // What runs already has shown that it does not need more, as where low ports are open to all.
+    let held = needs(running).into_values().fold(thread::capabilities(None)?.effective, |all, (bit, _)| all | bit);
     let lacks = |(bit, _): &(CapabilitySet, &str)| !held.contains(*bit) && *bit != CapabilitySet::SYS_NICE;
     match needs(config).into_iter().find(|(_, need)| config.user.is_some() && lacks(need)) {
         Some((name, (_, purpose))) => {

@@ -51,7 +51,8 @@ impl Metrics {
         rows: impl IntoIterator<Item = ([String; N], T)>,
         metrics: &[Metric<'_, T>],
     ) -> Result<()> {
-        let rows: Vec<_> = rows.into_iter().collect();
+        let rows: Vec<_> =
+            rows.into_iter().map(|(labels, row)| (labels.map(|it| crate::text::printable(&it)), row)).collect();
         for &(name, help, value) in metrics {
             let values = rows.iter().filter_map(|(labels, row)| Some((&labels[..], value(row)?)));
             if name.ends_with("_total") {
@@ -171,6 +172,7 @@ impl Metrics {
             ("tunnel_up", "Whether the tunnel can be used.", |it| flag(it.state == TunnelState::Up)),
             ("tunnel_prefixes", "Prefixes sent through it.", |it| Some(it.prefixes as f64)),
         ];
-        self.add(["remote", "purpose"], tunnels.iter().map(|it| ([it.remote.to_string(), name(it.purpose)], it)), each)
+        let wanted = tunnels.iter().filter(|it| it.state != TunnelState::NotConfigured);
+        self.add(["remote", "purpose"], wanted.map(|it| ([it.remote.to_string(), name(it.purpose)], it)), each)
     }
 }

@@ -78,12 +78,14 @@ fn suggest(name: &str, known: Vec<&str>) -> Option<String> {
     })
 }
 
-/// Stars out what follows `pass… =`, `tok… =` or `key… =` on each line, byte for byte so that spans still hold.
+/// Stars out what follows any word that may name a secret, in our syntax or another daemon's, byte for byte so that
+/// spans still hold.
 fn without_passwords(source: &str) -> String {
     let hide = |line: &str| {
         let plain = line.to_ascii_lowercase().replace("passive", "-------");
-        let key = ["pas", "tok", "key"].iter().filter_map(|start| plain.find(start)).min()?;
-        let (shown, secret) = line.split_at(key + line[key..].find('=')? + 1);
+        let key = ["pas", "tok", "key", "md5", "secret", "auth"].iter().filter_map(|start| plain.find(start)).min()?;
+        let after_word = line[key..].trim_start_matches(|it: char| it.is_ascii_alphanumeric() || "-_".contains(it));
+        let (shown, secret) = line.split_at(line.len() - after_word.trim_start_matches([' ', '=']).len());
         Some(shown.chars().chain(secret.bytes().map(|byte| if byte == b'\n' { '\n' } else { '*' })).collect())
     };
     source.split_inclusive('\n').map(|line| hide(line).unwrap_or_else(|| line.to_owned())).collect()

@@ -67,6 +67,10 @@ fn a_fault_never_shows_a_password() {
         "password = 0.5318008",
         "token = 'sésame'",
         "key = sésame",
+        "password \"sésame\";",
+        "password: 'sésame=='",
+        "md5 = 'sésame'",
+        "tcp md5sig password sésame",
     ] {
         let report = parse(&format!("{NEIGHBOR}{line}")).unwrap_err().to_string();
         assert!(report.contains("weir.toml:6:") && !report.contains("same") && !report.contains("5318008"), "{report}");

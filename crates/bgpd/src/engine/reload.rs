@@ -40,7 +40,7 @@ impl Engine {
         if !fixed.is_empty() {
             bail!("a change of {} needs a restart; nothing was changed", fixed.join(" and "));
         }
-        crate::privileges::suffice(&new)?;
+        crate::privileges::suffice(&self.config, &new)?;
         let mut report = compare(&self.config, &new);
         if effect != Effect::DryRun {
             let old = self.replace_config(new)?;

@@ -93,8 +93,11 @@ impl Routers {
 impl Engine {
     fn admit_router(&mut self, stream: TcpStream, from: SocketAddr, _: crate::net::Waiting) {
         let Routers { listening: Some((config, _)), connected } = &mut self.monitoring.routers else { return };
-        if !config.routers.iter().any(|range| range.contains(&from.ip())) || connected.len() >= MAX_ROUTERS {
+        if !config.routers.iter().any(|range| range.contains(&from.ip())) {
             return self.neighbors.note_stranger(from.ip(), "is not among the `routers` of [bmp-in]");
+        }
+        if connected.len() >= MAX_ROUTERS {
+            return self.neighbors.note_stranger(from.ip(), "is one router too many for [bmp-in]");
         }
         info!("router {} is connected by BMP", from.ip());
         let reading = Reading {

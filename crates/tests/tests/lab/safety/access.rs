@@ -69,7 +69,10 @@ fn only_the_capabilities_that_the_configuration_needs_are_kept() -> Result<()> {
     star.weir().write(Weir::CONFIG, config(&["user = 'root'\n[kernel]\ninstall = false"]))?;
     let said = complaint(star.weir(), "weir reload")?;
     ensure!(said.contains("a port below 1024 needs CAP_NET_BIND_SERVICE"), "{said}");
-    Ok(())
+
+    // As in a container, where low ports need no capability.
+    let open = "sh -c 'sysctl -qw net.ipv4.ip_unprivileged_port_start=0; exec setpriv --bounding-set -net_bind_service \"$@\"' sh";
+    wrapped(0, open, &["user = 'root'"], |node| node)?.weir().run("weir reload").map(drop)
 }
 
 #[test]
@@ -124,11 +127,14 @@ fn text_from_a_peer_or_the_configuration_stays_text() -> Result<()> {
     let words = "b\u{1b}[2J\r\nERROR forged\u{9b}\u{202e}";
     peer.send(&message(kind::NOTIFICATION, &[&[6, 2, words.len() as u8], words.as_bytes()].concat()))?;
     star.blames(1, "error forged")?;
-    let for_terminals = [weir.run("weir show neighbors")?, weir.run("weir show neighbors 10.0.1.2")?, weir.log()];
-    for text in &for_terminals {
+    for text in [
+        weir.run("weir show neighbors")?,
+        weir.run("weir show neighbors 10.0.1.2")?,
+        weir.log(),
+        get(weir, "/metrics")?,
+    ] {
         ensure!(text.contains("forged") && !text.contains(['\u{1b}', '\r', '\u{9b}', '\u{202e}']), "{text:?}");
-    }
-    for text in for_terminals.iter().chain([&get(weir, "/metrics")?]) {
+
         ensure!(!text.contains("\nERROR forged") && !text.contains("\nweir_forged"), "{text:?}");
     }
     crate::watching::promtool_accepts_the_metrics(weir)

@@ -55,10 +55,16 @@ fn strangers_and_a_neighbor_with_too_many_prefixes_harm_no_other_session() -> Re
 
 #[test]
 fn a_file_without_end_is_refused_near_its_start() -> Result<()> {
-    let star = capped(0, &[])?;
+    let star = capped(1, &["[kernel]\ninstall = false", &ebgp(1, "")])?;
     let weir = star.weir();
-    // A gigabyte in a megabyte.
-    weir.run("sh -c 'head -c 10M /dev/zero | gzip >/run/z; for n in $(seq 100); do cat /run/z; done >/run/bomb.gz'")?;
+    let [peer] = star.externals()?;
+    peer.announce(A, &via(1, &[]))?;
+    star.holds(&[A])?;
+    weir.run("weir mrt dump /run/bomb.gz")?;
+    peer.withdraw(A)?;
+    star.holds(&[])?;
+    // A gigabyte in a megabyte, after one route.
+    weir.run("sh -c 'head -c 10M /dev/zero | gzip >/run/z; for n in $(seq 100); do cat /run/z; done >>/run/bomb.gz'")?;
     weir.write(
         "/run/t.gml",
         "graph [ node [ id 0 label \"A\" ] node [ id 1 label \"B\" ] edge [ source 0 target 1 ] ]",
@@ -74,5 +80,5 @@ fn a_file_without_end_is_refused_near_its_start() -> Result<()> {
     }
     let said = complaint(weir, "sh -c 'yes | prlimit --data=700000000 weir check --config /dev/stdin'")?;
     ensure!(said.contains("larger than 256 MiB"), "{said}");
-    star.holds(&[])
+    star.holds(&[A])
 }
