@@ -68,7 +68,8 @@ fn a_backup_stands_in_while_the_primary_has_no_path() {
         arbiter.paths_changed(prefix(0), without(lost));
         arbiter.take_changes()
     };
-    assert_eq!(after("b"), [Change::Steer(wish(0, "c", Module::Egress))]);
+    let reason = te::Reason::FellBack { from: "b".into() };
+    assert_eq!(after("b"), [Change::Steer(Steering { reason, ..wish(0, "c", Module::Egress) })]);
     assert_eq!(after("a"), [Change::Steer(planned)]);
     assert_eq!(after("c"), [Change::Steer(wish(0, "b", Module::Egress))]);
 }
