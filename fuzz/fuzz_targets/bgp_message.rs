@@ -24,7 +24,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(list.iter().all(|nlri| nlri.prefix == nlri.prefix.trunc()));
         let _ = Object::decode_all(list);
     }
-    let _ = (attributes.tunnels(), attributes.safi_tunnels(), attributes.link_state(), attributes.as_path().to_string());
+    let _ =
+        (attributes.tunnels(), attributes.safi_tunnels(), attributes.link_state(), attributes.as_path().to_string());
     let _ = (Request::decode(attributes, address), Answer::decode(attributes, address));
     let _ = Controller::advertised_in(attributes, 0x8f01).count();
     attributes.communities().for_each(|it: ExtendedCommunity| assert_eq!(it.to_string().parse(), Ok(it)));
