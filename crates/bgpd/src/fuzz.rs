@@ -7,7 +7,7 @@ use crate::offline::csv;
 use crate::offline::simulate::zoo::Zoo;
 
 fn text(bytes: &[u8]) -> String {
-    crate::text::read_all(bytes, 1 << 20).unwrap_or_default()
+    crate::text::read_all("".as_ref(), bytes, 1 << 20).unwrap_or_default()
 }
 
 /// Each of these says whether the input was accepted.

@@ -9,6 +9,7 @@ mod daemon;
 mod engine;
 mod events;
 mod exits;
+mod files;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod log;
@@ -19,6 +20,7 @@ mod offline;
 mod privileges;
 mod progress;
 mod state;
+mod table;
 mod text;
 
 use std::io;

@@ -54,7 +54,7 @@ impl<T: State> StateFile<T> {
         };
         let (states, queue) = mpsc::channel();
         let thread = std::thread::spawn(move || {
-            crate::cli::files::remove_partial(&path);
+            crate::files::remove_partial(&path);
             let mut unsaved = None;
             loop {
                 let failing = unsaved.is_some();
@@ -115,7 +115,7 @@ fn write<T: State>(path: &Path, state: &T) -> Result<()> {
         .map(std::fs::create_dir_all)
         .transpose()
         .with_context(|| format!("cannot write {}", path.display()))?;
-    crate::cli::files::save(&serde_json::to_vec(&Envelope { version: T::VERSION, state })?[..], path)
+    crate::files::save(&serde_json::to_vec(&Envelope { version: T::VERSION, state })?[..], path)
 }
 
 #[cfg(test)]

@@ -13,18 +13,21 @@ const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// The text of a file in UTF-8, UTF-16 or Latin-1, with lines that end in `\n`.
 pub(crate) fn read(path: &Path) -> Result<String> {
-    let text = || read_all(File::open(path)?, MAX_FILE_BYTES);
+    let text = || read_all(path, File::open(path)?, MAX_FILE_BYTES);
     text().with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// The same of any content, of which it takes at most `limit` bytes. What is plainly no text is refused at its start.
-pub(crate) fn read_all(content: impl Read, limit: u64) -> Result<String> {
+/// The same of a file's content, which may be decompressed, and of which it takes at most `limit` bytes. What is plainly
+/// too large or no text is refused at its start.
+pub(crate) fn read_all(path: &Path, content: impl Read, limit: u64) -> Result<String> {
+    let too_large = || format!("it is larger than {} MiB", limit >> 20);
+    ensure!(path.metadata().map_or(0, |file| file.len()) <= limit, too_large());
     let (mut content, mut bytes) = (content.take(limit + 1), Vec::new());
     content.by_ref().take(4096).read_to_end(&mut bytes)?;
     ensure!(!bytes.starts_with(b"PK\x03\x04"), "it is a workbook or an archive; save it as CSV or plain text");
     ensure!(!bytes.windows(4).any(|four| four == [0; 4]), "it is not a text file");
     content.read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= limit, "it is larger than {} MiB", limit >> 20);
+    ensure!(bytes.len() as u64 <= limit, too_large());
     decode(bytes)
 }
 

@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
-use super::table::{Table, fields, joined, or_blank};
 use crate::api::deflection::{Prospect, Prospects};
 use crate::api::te::Link;
 use crate::api::tunnels::Tunnel;
+use crate::table::{Table, fields, joined, or_blank};
 
 pub(super) fn tunnels(out: &mut dyn Write, tunnels: Vec<Tunnel>) -> io::Result<()> {
     if tunnels.is_empty() {

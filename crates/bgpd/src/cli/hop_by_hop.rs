@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use te::Mode;
 
-use super::table::{Table, joined, or_blank};
 use crate::api::hop_by_hop::{Destination, Explanation, Link, Report};
+use crate::table::{Table, joined, or_blank};
 use crate::text::printable;
 
 fn price(price: f64) -> String {

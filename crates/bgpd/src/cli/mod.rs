@@ -2,13 +2,12 @@
 
 mod client;
 mod deflection;
-pub(crate) mod files;
 mod hop_by_hop;
 mod init;
 mod manual;
+mod mrt;
 pub(crate) mod render;
 mod services;
-pub(crate) mod table;
 mod te;
 mod top;
 mod virtual_peering;
@@ -271,13 +270,10 @@ impl Cli {
                 output.done(client.request(Method::DELETE, &format!("networks/{}", prefix.0), ())?)
             }
             Command::Mrt(Mrt::Load { file, next_hop, allow_as_sets }) => {
-                output.answer(files::load_mrt(&client, &file, &next_hop, allow_as_sets)?, render::mrt_load)
+                output.answer(mrt::load(&client, &file, &next_hop, allow_as_sets)?, render::mrt_load)
             }
             Command::Mrt(Mrt::Unload) => output.done(client.request(Method::DELETE, "mrt", ())?),
-            Command::Mrt(Mrt::Dump { file }) => {
-                let dump = crate::progress::bytes("Dumping", 0).wrap_read(client.get("mrt", ())?);
-                files::save(dump, &file).and_then(|()| output.done(&b"{}"[..]))
-            }
+            Command::Mrt(Mrt::Dump { file }) => mrt::dump(&client, &file).and_then(|()| output.done(&b"{}"[..])),
         }?;
         Ok(output.out.flush()?)
     }

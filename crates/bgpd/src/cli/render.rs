@@ -2,10 +2,10 @@
 
 use std::io::{self, BufRead, Write};
 
-use super::table::{Table, age, fields, joined, or_blank};
 use crate::api::model::{
     Explanation, KernelRoute, MrtLoad, Neighbor, Path, PathElement, PathStatus, Reload, Route, Status,
 };
+use crate::table::{Table, age, fields, joined, or_blank};
 
 pub(super) fn status(out: &mut dyn Write, status: Status) -> io::Result<()> {
     let kernel = status.kernel.as_ref().map_or("routes are not installed".to_owned(), |kernel| {

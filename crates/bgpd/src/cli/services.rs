@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use super::table::{Table, age, joined, or_blank};
 use crate::api::services::{Cache, Monitoring};
+use crate::table::{Table, age, joined, or_blank};
 
 pub(super) fn caches(out: &mut dyn Write, caches: Vec<Cache>) -> io::Result<()> {
     let mut table =

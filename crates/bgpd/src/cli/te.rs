@@ -9,8 +9,8 @@ use te::{Mode, Status};
 
 use super::Output;
 use super::client::Client;
-use super::table::{Table, age, fields, joined, or_blank};
 use crate::api::te::{Egress, Exporters, Link, Steering, SteeringReport, TeAction, Traffic, TrafficQuery};
+use crate::table::{Table, age, fields, joined, or_blank};
 
 #[derive(Subcommand)]
 pub(super) enum Te {
@@ -213,14 +213,16 @@ pub(super) fn steering(out: &mut dyn Write, report: SteeringReport) -> io::Resul
         }
         table.finish()?;
     }
-    report.egress.into_iter().try_for_each(|each| egress(out, each))?;
+    report.egress.into_iter().try_for_each(|each| egress(out, each, report.paused))?;
     report.advice.iter().try_for_each(|advice| writeln!(out, "\nWarning: {advice}."))
 }
 
-fn egress(out: &mut dyn Write, egress: Egress) -> io::Result<()> {
+fn egress(out: &mut dyn Write, egress: Egress, paused: bool) -> io::Result<()> {
     let mode = if egress.mode == Mode::Apply { "applies its decisions" } else { "only advises" };
     let standby = or_blank(egress.standing_by.then_some(" as a standby"));
-    writeln!(out, "\nThe egress optimiser {mode}{standby}; the next is in {}.", age(egress.next_decision_seconds))?;
+    let next =
+        if paused { "it is paused".into() } else { format!("the next is in {}", age(egress.next_decision_seconds)) };
+    writeln!(out, "\nThe egress optimiser {mode}{standby}; {next}.")?;
     let Some(decision) = egress.decision else { return Ok(()) };
     writeln!(out, "The last made {} updates. {}", decision.moves.len(), decision.summary)?;
     if decision.front.is_empty() {

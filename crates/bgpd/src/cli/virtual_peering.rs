@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use te::Mode;
 
-use super::table::{Table, joined, or_blank};
 use crate::api::virtual_peering::{HeadEnd, Peering, Peerings};
+use crate::table::{Table, joined, or_blank};
 
 /// A role or a state, by its name in JSON.
 fn word(value: impl serde::Serialize) -> String {

@@ -13,8 +13,8 @@ use te::{Bps, LinkId, LinkName, LinkSet, Links};
 use super::csv::{self, Cell};
 use super::page::{Axis, Page, Series};
 use crate::cli::Output;
-use crate::cli::table::{Table, joined};
 use crate::config::{self, Config};
+use crate::table::{Table, joined};
 
 const LINKS: [&str; 4] = ["Link", ">Capacity", ">Plain BGP", ">With tunnels"];
 const TUNNELS: [&str; 4] = [">Source AS", ">Traffic", "From", "To"];
@@ -99,7 +99,7 @@ impl Args {
             eprintln!("warning: {}", run.verdict());
         }
         if let Some(path) = &self.report {
-            crate::cli::files::save(run.page()?.as_bytes(), path)?;
+            crate::files::save(run.page()?.as_bytes(), path)?;
         }
         Ok(if output.json {
             writeln!(output.out, "{}", serde_json::to_string(&run.json())?)

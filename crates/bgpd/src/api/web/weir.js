@@ -72,9 +72,10 @@ function showLinks(links, histories) {
 }
 
 /** @type {(report: Answer) => void} */
-function showSteering({ egress, prefixes }) {
+function showSteering({ egress, paused, prefixes }) {
   const mode = egress?.mode === "apply" ? "applies its decisions" : "only advises";
-  const next = `The egress optimiser ${mode}; the next is in ${egress?.next_decision_seconds} s.`;
+  const when = paused ? "it is paused" : `the next is in ${egress?.next_decision_seconds} s`;
+  const next = `The egress optimiser ${mode}; ${when}.`;
   show("decision", egress ? `${next} ${egress.decision?.summary ?? ""}` : "");
   table("steering", "Every prefix follows BGP.", ["Prefix", "Onto", "Instead of", "Status", "By", "Reason"], prefixes, (row) => [
     element("a", { href: `#${row.prefix}` }, row.prefix),

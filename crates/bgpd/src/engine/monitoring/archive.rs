@@ -165,7 +165,7 @@ impl Shelf {
             self.prepare(true).with_context(|| format!("cannot write {}", path.display()))?;
             let dump = runtime.block_on(engine.call(|engine| engine.begin_dump()))?;
             let pieces = engine.stream(dump, Engine::continue_dump).map_ok(io::Cursor::new).map_err(io::Error::other);
-            crate::cli::files::save(
+            crate::files::save(
                 SyncIoBridge::new_with_handle(StreamReader::new(Box::pin(pieces)), runtime.clone()),
                 &path,
             )

@@ -35,7 +35,7 @@ pub(crate) fn read<const N: usize>(
     columns: [&'static str; N],
     row: impl FnMut([Cell; N]) -> Result<()>,
 ) -> Result<()> {
-    let read = || Sheet::find(&crate::text::read_all(content, MAX_BYTES)?, &columns)?.for_each(row);
+    let read = || Sheet::find(&crate::text::read_all(path, content, MAX_BYTES)?, &columns)?.for_each(row);
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
@@ -211,7 +211,7 @@ impl<'a> Cell<'a> {
 
     pub(crate) fn link(self, links: &te::Links) -> Result<te::LinkId> {
         links.find(self.text()?).ok_or_else(|| {
-            let names = crate::cli::table::joined(links.iter().map(|link| &link.name), ", ");
+            let names = crate::table::joined(links.iter().map(|link| &link.name), ", ");
             self.fault(format!("is not in the configuration, whose links are {names}"))
         })
     }

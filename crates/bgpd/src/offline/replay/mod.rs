@@ -13,8 +13,8 @@ use te::egress::{Replay, Settings, Totals};
 use te::{Links, UnixTime};
 
 use crate::cli::Output;
-use crate::cli::table::Table;
 use crate::config::{self, Config};
+use crate::table::Table;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -64,7 +64,7 @@ impl Args {
         drop(progress);
         let run = Run { links, settings, routes, replay, unrouted_bytes: traffic.unrouted_bytes, warnings };
         if let Some(path) = &self.report {
-            crate::cli::files::save(report::page(&run)?.as_bytes(), path)?;
+            crate::files::save(report::page(&run)?.as_bytes(), path)?;
         }
         Ok(if output.json { json::write(&mut output.out, &run) } else { run.write_tables(&mut output.out) }?)
     }

@@ -5,9 +5,9 @@ use te::egress::{Figures, FrontPoint, Objective, ReplayedInterval, Strategy};
 use te::{LinkId, UnixTime};
 
 use super::{Run, date, percent};
-use crate::cli::table::joined;
 use crate::offline::axes::{count, number, range_from};
 use crate::offline::page::{Axis, Page, Series};
+use crate::table::joined;
 
 /// How many of the last moves are listed.
 const MOVES: usize = 20;

@@ -63,7 +63,7 @@ impl Args {
             Outcome::of_runs(runs.map(|_| Trial::run(&zoo, &zoo.random_demands(pairs, &mut rng), &settings)))
         };
         if let Some(path) = &self.report {
-            crate::cli::files::save(present::page(&outcome, &zoo.warnings)?.as_bytes(), path)?;
+            crate::files::save(present::page(&outcome, &zoo.warnings)?.as_bytes(), path)?;
         }
         if output.json {
             serde_json::to_writer(&mut output.out, &outcome)?;

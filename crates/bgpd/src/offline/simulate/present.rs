@@ -6,9 +6,9 @@ use anyhow::Result;
 use te::Bps;
 
 use super::outcome::{Outcome, Scheme, Score, Trial, sorted};
-use crate::cli::table::Table;
 use crate::offline::axes::{count, number, range_from};
 use crate::offline::page::{Axis, Page, Series};
+use crate::table::Table;
 
 const DEMANDS: [&str; 5] = ["Source", "Destination", ">Wants", ">Gets", ">Optimum"];
 const SPLITS: [&str; 5] = ["Router", "Destination", "Next hop", ">Split", ">Rate"];

@@ -69,7 +69,10 @@ fn a_file_without_end_is_refused_near_its_start() -> Result<()> {
         "/run/t.gml",
         "graph [ node [ id 0 label \"A\" ] node [ id 1 label \"B\" ] edge [ source 0 target 1 ] ]",
     )?;
+    weir.run("sh -c 'yes | head -c 1M >/run/long; truncate -s 5G /run/long'")?;
     for (line, cause) in [
+        ("check --config /run/long", "larger than 256 MiB"),
+        ("te simulate --topology /run/t.gml --demands /run/long", "larger than 4096 MiB"),
         ("mrt load /run/bomb.gz", "of no type that holds BGP routes"),
         ("check --config /dev/zero", "not a text file"),
         ("te simulate --topology /dev/zero --pairs 1", "not a text file"),

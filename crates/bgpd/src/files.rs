@@ -1,29 +1,11 @@
-//! Files that go to the daemon or come from it. They are opened here, with the rights of whoever gave the command.
+//! Files that are replaced whole or not at all.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Read};
-use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
-use hyper::Method;
-
-use super::client::{Body, Client};
-use crate::api::model::MrtQuery;
-
-pub(super) fn load_mrt(client: &Client, path: &Path, next_hops: &[IpAddr], allow_as_sets: bool) -> Result<Body> {
-    let mut query = MrtQuery { allow_as_sets, ..MrtQuery::default() };
-    for &address in next_hops {
-        let repeated = match address {
-            IpAddr::V4(address) => query.ipv4_next_hop.replace(address).is_some(),
-            IpAddr::V6(address) => query.ipv6_next_hop.replace(address).is_some(),
-        };
-        ensure!(!repeated, "give at most one --next-hop of each family");
-    }
-    let content = crate::mrt::open(path)?;
-    client.upload(Method::POST, "mrt", query, content).with_context(|| format!("cannot load {}", path.display()))
-}
+use anyhow::{Context, Result};
 
 /// Writes a file, compressed as its name says. An earlier file of that name stays until the new one is whole.
 pub(crate) fn save(content: impl Read, path: &Path) -> Result<()> {
