@@ -75,6 +75,7 @@ pub struct Setup<'a> {
     pub backup: Backup,
     pub detection: Detection,
     pub bfd_milliseconds: u32,
+    pub bfd_multiplier: u8,
     /// More keys for Weir's neighbor `primary`.
     pub keys: &'a str,
 }
@@ -98,16 +99,19 @@ fn weir(host: u8, backup: Backup, providers: &[(Provider, String)]) -> NodeSpec 
 
 impl Setup<'_> {
     fn bird_bfd(&self, more: &str) -> String {
-        let timers = format!("interface \"*\" {{ interval {} ms; multiplier 3; }};", self.bfd_milliseconds);
+        let (interval, multiplier) = (self.bfd_milliseconds, self.bfd_multiplier);
+        let timers = format!("interface \"*\" {{ interval {interval} ms; multiplier {multiplier}; }};");
         format!("log stderr {{ warning, error }};\nprotocol device {{}}\nprotocol bfd {{ {timers} {more} }}\n")
     }
 
     fn border(&self) -> NodeSpec {
-        let (interval, bfd) = (self.bfd_milliseconds, self.detection == Detection::Bfd);
+        let (interval, multiplier) = (self.bfd_milliseconds, self.bfd_multiplier);
+        let bfd = self.detection == Detection::Bfd;
         let if_bfd = |text: String| if bfd { text } else { String::new() };
         match self.border {
             Daemon::Weir => {
-                let keys = if_bfd(format!("bfd = {{ interval = '{interval}ms' }}\n")) + self.keys;
+                let keys =
+                    if_bfd(format!("bfd = {{ interval = '{interval}ms', multiplier = {multiplier} }}\n")) + self.keys;
                 let providers = [(Provider::Primary, keys), (Provider::Backup, String::new())];
                 weir(1, self.backup, &providers[..if self.backup == Backup::Local { 2 } else { 1 }])
             }
@@ -131,7 +135,7 @@ impl Setup<'_> {
                     bgp += &format!(" neighbor {address} route-map nothing out\n");
                 }
                 bgp += &if_bfd(" neighbor 10.0.1.2 bfd\n neighbor 10.0.1.2 bfd profile weir\n".into());
-                Frr.with_bfd(&(bgp + "route-map nothing deny 1\n"), interval).after_links()
+                Frr.with_bfd(&(bgp + "route-map nothing deny 1\n"), interval, multiplier).after_links()
             }
         }
     }

@@ -23,9 +23,10 @@ impl Frr {
     }
 
     /// A node that also runs `bfdd`, whose profile `weir` has this interval.
-    pub fn with_bfd(&self, config: &str, milliseconds: u32) -> NodeSpec {
+    pub fn with_bfd(&self, config: &str, milliseconds: u32, multiplier: u8) -> NodeSpec {
         let profile =
-            format!("bfd\n profile weir\n  receive-interval {milliseconds}\n  transmit-interval {milliseconds}\n");
+            format!("bfd\n profile weir\n  receive-interval {milliseconds}\n  transmit-interval {milliseconds}\n")
+                + &format!("  detect-multiplier {multiplier}\n");
         let start = format!("sh -c '{ZEBRA} && /usr/lib/frr/bfdd -d && exec {BGPD}'");
         self.spec(config).file("/etc/frr/bfdd.conf", profile).cmd(&start)
     }

@@ -84,8 +84,11 @@ fn with_frr() -> Result<()> {
         let lines: String = keys.map(|key: String| format!(" neighbor {weir} {key}\n")).collect();
         format!("{lines} address-family ipv6 unicast\n  neighbor {weir} activate\n exit-address-family\n")
     };
-    let frr =
-        Frr.with_bfd(&format!("router bgp 64601\n bgp router-id 10.0.1.2\n{}", ADDRESSES.map(session).concat()), 300);
+    let frr = Frr.with_bfd(
+        &format!("router bgp 64601\n bgp router-id 10.0.1.2\n{}", ADDRESSES.map(session).concat()),
+        300,
+        3,
+    );
     interoperate(frr, |lab| Ok(lab["other"].run("vtysh -d bfdd -c 'show bfd peers'")?.matches("Status: up").count()))
 }
 

@@ -55,7 +55,8 @@ fn the_next_best_path_is_the_backup() -> Result<()> {
 
 /// Both providers announce `A`, and only the primary `B`.
 fn protected(backup: Backup, detection: Detection, keys: &str) -> Result<(Testbed, [Peer; 2])> {
-    let testbed = Testbed::up(Setup { border: Daemon::Weir, backup, detection, bfd_milliseconds: 300, keys })?;
+    let testbed =
+        Testbed::up(Setup { border: Daemon::Weir, backup, detection, bfd_milliseconds: 300, bfd_multiplier: 3, keys })?;
     let peers = [testbed.connect(Provider::Primary)?, testbed.connect(Provider::Backup)?];
     peers[0].announce(A, &Provider::Primary.route(1))?;
     peers[0].announce(B, &Provider::Primary.route(1))?;

@@ -1,5 +1,6 @@
 //! Measures for how long packets are lost when a border's primary provider fails under a full table.
 
+mod silence;
 mod stream;
 
 use std::net::Ipv4Addr;
@@ -11,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
 use ipnet::Ipv4Net;
 use weir_lab::failover::{Backup, Daemon, Detection, Provider, Setup, Testbed};
-use weir_lab::peer::Nlri;
+use weir_lab::peer::{Nlri, Peer};
 
 const PATIENCE: Duration = Duration::from_secs(900);
 /// As in a real table.
@@ -37,10 +38,16 @@ struct Options {
     /// BFD's interval in milliseconds. Its multiplier is 3
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u32).range(10..1000))]
     bfd_interval: u32,
+    /// Instead, measures the longest gap in each end's BFD while the border takes in the tables
+    #[arg(long, conflicts_with_all = ["backups", "detections"])]
+    silence: bool,
 }
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    if options.silence {
+        return silence::report(&options);
+    }
     println!("{} prefixes, of which {WATCHED} get a packet every millisecond.\n", options.prefixes);
     println!(
         "{:<8}{:<11}{:<11}{:>13}{:>13}{:>14}",
@@ -52,7 +59,14 @@ fn main() -> ExitCode {
             for &detection in &options.detections {
                 let [first, second, third] =
                     [&border as &dyn std::fmt::Debug, &backup, &detection].map(|it| format!("{it:?}"));
-                let setup = Setup { border, backup, detection, bfd_milliseconds: options.bfd_interval, keys: "" };
+                let setup = Setup {
+                    border,
+                    backup,
+                    detection,
+                    bfd_milliseconds: options.bfd_interval,
+                    bfd_multiplier: 3,
+                    keys: "",
+                };
                 match measure(setup, options.prefixes).map(|times| times.map(|time| time.as_secs_f64())) {
                     Ok([one, two, loss]) => {
                         println!("{first:<8}{second:<11}{third:<11}{one:>11.1} s{two:>11.1} s{:>11.0} ms", loss * 1e3);
@@ -107,18 +121,29 @@ fn settle(testbed: &Testbed, prefixes: u32) -> Result<Instant> {
     })
 }
 
-/// How long each provider's table took, and the longest loss.
-fn measure(setup: Setup<'_>, prefixes: u32) -> Result<[Duration; 3]> {
+/// The testbed, with a session from each provider.
+fn connected(setup: Setup<'_>) -> Result<(Testbed, [Peer; 2])> {
     let testbed = Testbed::up(setup)?;
     let peers = [testbed.connect(Provider::Primary)?, testbed.connect(Provider::Backup)?];
     // On a machine of its own, the primary's BFD would not wait behind the border's work. This needs privileges.
     let _ = testbed.lab["primary"].run("sh -c 'chrt --all-tasks --rr --pid 1 $(pidof bird)'");
-    let load = |index: usize| -> Result<Duration> {
+    Ok((testbed, peers))
+}
+
+/// Sends each provider's table in turn, and returns how long each took.
+fn load(testbed: &Testbed, peers: &[Peer; 2], prefixes: u32) -> Result<[Duration; 2]> {
+    let one = |index: usize| -> Result<Duration> {
         let (feed, start) = (feed(Provider::BOTH[index], prefixes), Instant::now());
         feed.chunks(1 << 16).try_for_each(|piece| peers[index].send(piece))?;
-        Ok(settle(&testbed, prefixes)? - start)
+        Ok(settle(testbed, prefixes)? - start)
     };
-    let (first, second) = (load(0)?, load(1)?);
+    Ok([one(0)?, one(1)?])
+}
+
+/// How long each provider's table took, and the longest loss.
+fn measure(setup: Setup<'_>, prefixes: u32) -> Result<[Duration; 3]> {
+    let (testbed, peers) = connected(setup)?;
+    let [first, second] = load(&testbed, &peers, prefixes)?;
     // Not sooner: the primary shares this kernel, which holds a processor for over 30 ms when its trie grows.
     testbed.start_bfd()?;
     let watched = watched(prefixes);
