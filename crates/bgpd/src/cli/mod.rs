@@ -16,7 +16,7 @@ use std::io::{BufRead, BufWriter, Read, Write};
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use client::Client;
 use hyper::Method;
@@ -306,7 +306,7 @@ impl Show {
 
 fn events(client: &Client, output: &mut Output) -> Result<()> {
     for line in client.get("events", ())?.lines() {
-        let line = line?;
+        let line = line.ok().context("the daemon has stopped")?;
         let Some(json) = line.strip_prefix("data: ") else { continue };
         match serde_json::from_str(json) {
             Ok(crate::events::Event { time, what }) if !output.json => {
