@@ -1,5 +1,6 @@
 //! BFD with BIRD, with FRR, and with packets written by hand.
 
+use std::fs::File;
 use std::net::UdpSocket;
 
 use anyhow::{Result, ensure};
@@ -92,33 +93,77 @@ fn with_frr() -> Result<()> {
     interoperate(frr, |lab| Ok(lab["other"].run("vtysh -d bfdd -c 'show bfd peers'")?.matches("Status: up").count()))
 }
 
-#[test]
-fn a_packet_that_has_been_forwarded_is_ignored_and_switching_off_is_announced() -> Result<()> {
-    let star = Star::up(1, &[&ebgp(1, "bfd = true")])?;
-    let socket = UdpSocket::from(star["peers"].socket(Type::DGRAM, "10.0.1.2:3784".parse()?)?);
-    socket.set_nonblocking(true)?;
-    let _peer = star.externals::<1>()?;
-    let hear = |state: u8| {
-        star.wait("Weir's packet", || {
+/// The neighbor's end of BFD.
+struct ByHand<'a>(&'a Star, UdpSocket);
+
+impl<'a> ByHand<'a> {
+    fn new(star: &'a Star) -> Result<Self> {
+        let socket = UdpSocket::from(star["peers"].socket(Type::DGRAM, "10.0.1.2:3784".parse()?)?);
+        socket.set_nonblocking(true)?;
+        Ok(Self(star, socket))
+    }
+
+    fn hear(&self, state: u8) -> Result<[u8; 24]> {
+        self.0.wait("Weir's packet", || {
             let mut packet = [0; 24];
-            let (_, from) = socket.recv_from(&mut packet)?;
+            let (_, from) = self.1.recv_from(&mut packet)?;
             ensure!(packet[1] >> 6 == state && from.port() >= 49152, "{packet:?} from {from}");
             Ok(packet)
         })
-    };
-    let say = |state: u8, own: u8, theirs: &[u8], ttl| -> Result<()> {
-        socket.set_ttl(ttl)?;
+    }
+
+    fn say(&self, state: u8, own: u8, theirs: &[u8], ttl: u32) -> Result<()> {
+        self.1.set_ttl(ttl)?;
         let intervals = [60_000_000u32, 1000, 0].map(u32::to_be_bytes).concat();
-        socket.send_to(&[&[0x20, state << 6, 3, 24, 0, 0, 0, own], theirs, &intervals].concat(), "10.0.1.1:3784")?;
+        self.1.send_to(&[&[0x20, state << 6, 3, 24, 0, 0, 0, own], theirs, &intervals].concat(), "10.0.1.1:3784")?;
         Ok(())
+    }
+}
+
+#[test]
+fn the_deputy_answers_from_another_processor_while_the_first_thread_is_held() -> Result<()> {
+    let star = Star::up(1, &[&ebgp(1, "bfd = true")])?;
+    let (bfd, weir, _peer) = (ByHand::new(&star)?, &star["weir"], star.externals::<1>()?);
+    bfd.hear(1)?;
+    let thread = |name: &str| -> Result<String> {
+        let path = weir.run(&format!("sh -c 'grep -lx {name} /proc/$(pidof -s weir)/task/*/comm'"))?;
+        Ok(path.split('/').nth(4).unwrap_or_default().to_owned())
     };
+    let (first, deputy) = (thread("bfd")?, thread("bfd-deputy")?);
+    let processors = |thread: &str| -> Result<Vec<usize>> {
+        weir.json(&format!("python3 -c 'import os; print(list(os.sched_getaffinity({thread})))'"))
+    };
+    if processors("0")?.len() > 1 {
+        let others = processors(&deputy)?;
+        ensure!(processors(&first)?.iter().all(|it| !others.contains(it)), "both may run on one of {others:?}");
+    }
+
+    let trace = weir.path("/run/trace")?;
+    let mut hold = weir.command(&format!("strace -p {first} -e trace=/epoll -e inject=/epoll:delay_enter=600s"))?;
+    let mut strace = hold.stderr(File::create(&trace)?).spawn()?;
+    star.wait("the thread to be held", || {
+        let text = std::fs::read_to_string(&trace)?;
+        ensure!(text.contains("epoll"), "{text}");
+        Ok(())
+    })?;
+    bfd.say(1, 8, &[0; 4], 255)?;
+    same(bfd.hear(2)?[11], 8)?;
+    same(std::fs::read_to_string(&trace)?.matches("epoll").count(), 1)?;
+    strace.kill()?;
+    strace.wait().map(drop).map_err(Into::into)
+}
+
+#[test]
+fn a_packet_that_has_been_forwarded_is_ignored_and_switching_off_is_announced() -> Result<()> {
+    let star = Star::up(1, &[&ebgp(1, "bfd = true")])?;
+    let (bfd, _peer) = (ByHand::new(&star)?, star.externals::<1>()?);
     // Had it taken the first, it would be up, and then never in the state Init with the second.
-    let first = hear(1)?;
-    say(2, 7, &first[4..8], 254)?;
-    say(1, 8, &[0; 4], 255)?;
-    same(hear(2)?[11], 8)?;
+    let first = bfd.hear(1)?;
+    bfd.say(2, 7, &first[4..8], 254)?;
+    bfd.say(1, 8, &[0; 4], 255)?;
+    same(bfd.hear(2)?[11], 8)?;
     star.wait("its state", || same(&star.neighbor(1)?["bfd"]["state"], "init"))?;
     same(&star.neighbor(1)?["bfd"]["failures"], 0)?;
     star.reload(&[&ebgp(1, "")])?;
-    hear(0).map(drop)
+    bfd.hear(0).map(drop)
 }

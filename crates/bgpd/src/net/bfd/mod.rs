@@ -1,9 +1,10 @@
-//! BFD over UDP (RFC 5881, RFC 5883), on a thread that does nothing else.
+//! BFD over UDP (RFC 5881, RFC 5883), on threads that do nothing else.
 //!
-//! The thread waits for no other, and takes real-time priority where it may. It reports a failure by calling the
-//! session's alarm itself, so that the kernel can be on the backup before the RIB has heard of it. Before it calls a
-//! neighbor silent it reads that neighbor's socket once more, so a pause of this machine is not taken for the path's.
+//! They wait for no other part of the daemon, and report a failure by calling the session's alarm themselves, so that
+//! the kernel can be on the backup before the RIB has heard of it. Before a neighbor is called silent its socket is
+//! read once more, so a pause of this machine is not taken for the path's.
 
+mod threads;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -27,7 +28,7 @@ pub(crate) struct Watch {
     pub(crate) remote: SocketAddr,
 }
 
-/// Called on the BFD thread, so it must not wait.
+/// Called on a BFD thread, so it must not wait.
 pub(crate) type Alarm = Box<dyn FnMut(Failure) + Send>;
 
 #[derive(Clone)]
@@ -60,8 +61,9 @@ pub(crate) struct Bfd {
 impl Bfd {
     pub(crate) fn spawn() -> io::Result<Self> {
         let ((commands, inbox), statuses) = (mpsc::channel(), Statuses::default());
-        let (worker, waker) = Worker::new(statuses.clone())?;
-        let thread = std::thread::Builder::new().name("bfd".into()).spawn(move || worker.run(&inbox))?;
+        let poll = mio::Poll::new()?;
+        let waker = mio::Waker::new(poll.registry(), worker::COMMANDS)?;
+        let thread = threads::spawn(Worker::new(poll.registry().try_clone()?, statuses.clone()), poll, inbox)?;
         Ok(Self { running: Some((commands, thread)), waker, statuses })
     }
 

@@ -1,16 +1,15 @@
-//! The BFD thread's sockets and loop.
+//! BFD's sessions and their sockets.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
-use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
 use bgp_wire::bfd::{MULTIHOP_PORT, Packet, SINGLE_HOP_PORT, State};
 use mio::net::UdpSocket;
-use mio::{Events, Interest, Poll, Token, Waker};
+use mio::{Interest, Registry, Token};
 use session::bfd::{Failure, Session};
 use socket2::{Domain, SockFilter, Socket, Type};
 
@@ -24,7 +23,7 @@ const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
 const BURST: usize = 1024;
 /// How soon a socket that could not be opened is tried again.
 const RETRY: Duration = Duration::from_secs(1);
-const COMMANDS: Token = Token(0);
+pub(super) const COMMANDS: Token = Token(0);
 
 struct Watched {
     key: NeighborKey,
@@ -40,13 +39,14 @@ struct Watched {
 type Ends = (SocketAddr, IpAddr);
 
 pub(super) struct Worker {
-    poll: Poll,
+    registry: Registry,
     sessions: BTreeMap<Ends, Watched>,
     listeners: BTreeMap<SocketAddr, (Token, UdpSocket)>,
     /// The listeners that may hold a datagram.
     readable: BTreeSet<SocketAddr>,
     last_token: usize,
     retry_at: Option<Instant>,
+    publish_at: Instant,
     statuses: Statuses,
 }
 
@@ -89,17 +89,6 @@ fn open_sender(local: SocketAddr) -> io::Result<UdpSocket> {
     attempts.find(|outcome| !is_taken(outcome)).unwrap_or(Err(io::ErrorKind::AddrInUse.into()))
 }
 
-#[expect(unsafe_code, reason = "the standard library cannot set a thread's priority")]
-fn take_priority() {
-    // SAFETY: the structure is plain numbers, for which zeros are valid, and the kernel only reads it. Without
-    // CAP_SYS_NICE the call fails, and the thread runs as others do.
-    unsafe {
-        let mut parameters: libc::sched_param = std::mem::zeroed();
-        parameters.sched_priority = 1;
-        libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_RR, &parameters);
-    }
-}
-
 impl Watched {
     fn report(&mut self, failure: Option<Failure>) {
         if let Some(failure) = failure {
@@ -136,45 +125,40 @@ impl Watched {
 }
 
 impl Worker {
-    pub(super) fn new(statuses: Statuses) -> io::Result<(Self, Waker)> {
-        let poll = Poll::new()?;
-        let waker = Waker::new(poll.registry(), COMMANDS)?;
-        let (sessions, listeners, readable) = Default::default();
-        Ok((Self { poll, sessions, listeners, readable, last_token: COMMANDS.0, retry_at: None, statuses }, waker))
+    pub(super) fn new(registry: Registry, statuses: Statuses) -> Self {
+        let ((sessions, listeners, readable), publish_at) = (Default::default(), Instant::now());
+        Self { registry, sessions, listeners, readable, last_token: COMMANDS.0, retry_at: None, publish_at, statuses }
     }
 
-    pub(super) fn run(mut self, inbox: &Receiver<Command>) {
-        take_priority();
-        let (mut events, mut publish_at) = (Events::with_capacity(256), Instant::now());
-        loop {
-            match inbox.try_recv() {
-                Ok(command) => {
-                    self.obey(command);
-                    continue;
-                }
-                Err(TryRecvError::Disconnected) => return self.sessions.values_mut().for_each(Watched::switch_off),
-                Err(TryRecvError::Empty) => {}
-            }
-            let now = Instant::now();
-            if self.retry_at.take_if(|at| *at <= now).is_some() {
-                self.open_sockets();
-            }
-            let states = |worker: &Self| worker.sessions.values().map(|it| it.session.state() as usize).sum::<usize>();
-            let before = states(&self);
-            self.turn(now);
-            if states(&self) != before || now >= publish_at {
-                publish_at = if self.publish() { now + RETRY / 4 } else { now };
-            }
-            let deadlines = self.sessions.values().filter_map(|it| it.session.deadline()).chain(self.retry_at);
-            let wait = deadlines.min().map(|at| at.saturating_duration_since(Instant::now()));
-            // It fails only when a signal comes.
-            let _ = self.poll.poll(&mut events, if self.readable.is_empty() { wait } else { Some(Duration::ZERO) });
-            let has_news = |token| events.iter().any(|event| event.token() == token);
-            self.readable.extend(self.listeners.iter().filter(|(_, (token, _))| has_news(*token)).map(|(at, _)| *at));
+    /// Reads the sockets that may have news, and does what is due.
+    pub(super) fn turn(&mut self, has_news: impl Fn(Token) -> bool) {
+        self.readable.extend(self.listeners.iter().filter(|(_, (token, _))| has_news(*token)).map(|(at, _)| *at));
+        let now = Instant::now();
+        if self.retry_at.take_if(|at| *at <= now).is_some() {
+            self.open_sockets();
+        }
+        let states = |worker: &Self| worker.sessions.values().map(|it| it.session.state() as usize).sum::<usize>();
+        let before = states(self);
+        self.exchange(now);
+        if states(self) != before || now >= self.publish_at {
+            self.publish_at = if self.publish() { now + RETRY / 4 } else { now };
         }
     }
 
-    fn turn(&mut self, now: Instant) {
+    /// When the next turn is due, if no packet or command comes.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.sessions.values().filter_map(|it| it.session.deadline()).chain(self.retry_at).min()
+    }
+
+    pub(super) fn has_unread(&self) -> bool {
+        !self.readable.is_empty()
+    }
+
+    pub(super) fn switch_off(&mut self) {
+        self.sessions.values_mut().for_each(Watched::switch_off);
+    }
+
+    fn exchange(&mut self, now: Instant) {
         let expiring = self.sessions.iter().filter(|(_, it)| it.session.expires().is_some_and(|at| at <= now));
         self.readable.extend(expiring.map(|((local, _), _)| *local));
         self.readable.retain(|local| {
@@ -204,7 +188,7 @@ impl Worker {
         self.statuses.0.try_lock().map(|mut statuses| *statuses = all()).is_ok()
     }
 
-    fn obey(&mut self, (key, wanted): Command) {
+    pub(super) fn obey(&mut self, (key, wanted): Command) {
         let ends = wanted.as_ref().map(|(watch, _)| watch.ends());
         let outdated = self.sessions.extract_if(.., |known, it| it.key == key && Some(*known) != ends);
         outdated.for_each(|(_, mut watched)| watched.switch_off());
@@ -232,7 +216,7 @@ impl Worker {
                 if !self.listeners.contains_key(local) {
                     let mut listener = open(*local)?;
                     self.last_token += 1;
-                    self.poll.registry().register(&mut listener, Token(self.last_token), Interest::READABLE)?;
+                    self.registry.register(&mut listener, Token(self.last_token), Interest::READABLE)?;
                     self.listeners.insert(*local, (Token(self.last_token), listener));
                 }
                 open_sender(*local)
