@@ -50,7 +50,10 @@ topology:
         - ip address add 10.0.3.2/24 dev eth3
 
     narrow:
-      cmd: bird -f -c /etc/bird/bird.conf
+      # BIRD looks for its IPv6 next hop only as a session comes up, so it waits for its addresses.
+      cmd: >-
+        sh -c 'until [ -e /run/addressed ] && ! ip -6 address show tentative | grep -q .; do sleep 0.1; done;
+        exec bird -f -c /etc/bird/bird.conf'
       binds:
         - narrow.conf:/etc/bird/bird.conf
         - provider.conf:/etc/bird/provider.conf
@@ -59,9 +62,13 @@ topology:
         - ip address add 10.0.1.2/24 dev eth1
         - ip address add 198.51.100.1/32 dev lo
         - ip address add 2001:db8:a000::1/128 dev lo
+        - touch /run/addressed
 
     wide:
-      cmd: bird -f -c /etc/bird/bird.conf
+      # BIRD looks for its IPv6 next hop only as a session comes up, so it waits for its addresses.
+      cmd: >-
+        sh -c 'until [ -e /run/addressed ] && ! ip -6 address show tentative | grep -q .; do sleep 0.1; done;
+        exec bird -f -c /etc/bird/bird.conf'
       binds:
         - wide.conf:/etc/bird/bird.conf
         - provider.conf:/etc/bird/provider.conf
@@ -70,6 +77,7 @@ topology:
         - ip address add 10.0.2.2/24 dev eth2
         - ip address add 198.51.100.1/32 dev lo
         - ip address add 2001:db8:a000::1/128 dev lo
+        - touch /run/addressed
 
   links:
     - endpoints: ["head:eth4", "client:eth5"]

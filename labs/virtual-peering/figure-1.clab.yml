@@ -55,7 +55,10 @@ topology:
         - ip address add 10.12.0.1/24 dev eth2
 
     p3:
-      cmd: bird -f -c /etc/bird/bird.conf
+      # BIRD looks for its IPv6 next hop only as a session comes up, so it waits for its addresses.
+      cmd: >-
+        sh -c 'until [ -e /run/addressed ] && ! ip -6 address show tentative | grep -q .; do sleep 0.1; done;
+        exec bird -f -c /etc/bird/bird.conf'
       binds:
         - p3.conf:/etc/bird/bird.conf
       exec:
@@ -69,9 +72,13 @@ topology:
         - ip address add 10.3.11.1/24 dev eth3
         - ip address add 2001:db8:3:12::1/64 dev eth4
         - ip address add 10.3.12.1/24 dev eth4
+        - touch /run/addressed
 
     p1:
-      cmd: bird -f -c /etc/bird/bird.conf
+      # BIRD looks for its IPv6 next hop only as a session comes up, so it waits for its addresses.
+      cmd: >-
+        sh -c 'until [ -e /run/addressed ] && ! ip -6 address show tentative | grep -q .; do sleep 0.1; done;
+        exec bird -f -c /etc/bird/bird.conf'
       binds:
         - p1.conf:/etc/bird/bird.conf
       exec:
@@ -79,6 +86,7 @@ topology:
         - ip address add 10.1.0.1/24 dev eth1
         - ip address add 2001:db8:3:1::2/64 dev eth2
         - ip address add 10.3.1.2/24 dev eth2
+        - touch /run/addressed
 
     p2:
       # Zebra can miss an address that arrives while it starts, so it waits for them.

@@ -51,7 +51,7 @@ impl NodeSpec {
 
     /// Holds the daemon back until the node's addresses can be used, for one that looks for them only once.
     pub fn after_links(mut self) -> Self {
-        let wait = "until [ -e /run/linked ] && ! ip address show tentative | grep -q .; do sleep 0.05; done";
+        let wait = "until [ -e /run/linked ] && ! ip -6 address show tentative | grep -q .; do sleep 0.05; done";
         self.cmd = self.cmd.map(|daemon| format!("sh -c '{wait}; exec \"$@\"' sh {daemon}"));
         self.exec("touch /run/linked")
     }

@@ -64,11 +64,11 @@ fn up_with(requester: &str, server: NodeSpec) -> Result<Lab> {
     };
     let accepts = "[tunnels]\ntypes = [\"vxlan-gpe\"]\n[[te.virtual-peering.accept]]\nasn = 64512\ntail-ends = [\"10.0.0.0/22\", \"2001:db8:2::2\"]\n";
     // BIRD looks for IPv6 next hops only once, when a session starts.
-    let transit = Bird.spec(TRANSIT).cmd("sh -c 'until [ -e /run/addressed ]; do sleep 0.1; done; exec bird -f'");
+    let transit = Bird.spec(TRANSIT).exec("ip link set eth3 mtu 1500").after_links();
     let nodes = Topology::new("encapsulations")
         .node("host", host(NodeSpec::host(), 4))
         .node("source", weir(64601, 4, "10.0.3.2", accepts).exec("ip link set eth3 mtu 1500"))
-        .node("transit", transit.exec("ip link set eth3 mtu 1500").exec("touch /run/addressed"))
+        .node("transit", transit)
         .node("requester", weir(64512, 5, "10.0.1.1", requester))
         .node("server", host(server, 5));
     let outside = nodes.link(1, "transit", "requester").link(2, "transit", "requester").link(3, "source", "transit");
